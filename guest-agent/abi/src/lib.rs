@@ -1,0 +1,8 @@
+//! The memory and hypercalls that guest and monitor share.
+//!
+//! Both sides are built into one binary, so nothing here is versioned or stored.
+
+#![no_std]
+
+pub mod bell;
+pub mod region;

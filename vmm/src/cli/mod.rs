@@ -1,0 +1,42 @@
+//! The command line. Each subcommand is a file.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::error::Failure;
+
+/// The exit status for bad usage, bad input or a fault of ours.
+const EXIT_FAILURE: u8 = 125;
+
+/// Run a threaded program in a VM, in an order that repeats
+#[derive(Parser)]
+#[command(name = "irs-vmm", version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {}
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            // With the stream closed there is nobody to tell.
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { EXIT_FAILURE } else { 0 });
+        }
+    };
+    ExitCode::from(dispatch(cli).unwrap_or_else(|failure| {
+        eprintln!("{failure}");
+        EXIT_FAILURE
+    }))
+}
+
+fn dispatch(cli: Cli) -> Result<u8, Failure> {
+    match cli.command {
+        None => Ok(0),
+    }
+}

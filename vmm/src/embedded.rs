@@ -1,0 +1,10 @@
+//! The guest's side of irs-vmm, carried in the binary so that it works wherever it is copied.
+
+/// The agent, a static executable.
+pub static AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
+
+/// The runtime, a shared library whose soname is `libirs.so`.
+pub static RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libirs.so"));
+
+/// `irs.h`.
+pub static HEADER: &str = include_str!("../../guest-agent/runtime/include/irs.h");

@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    irs_vmm::cli::main()
+}

@@ -1,0 +1,67 @@
+//! The monitor's view of the memory that it shares with the guest.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU8;
+
+use irs_abi::bell::Header;
+use irs_abi::region;
+use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+
+/// The shared region, backed by a memory file that a back end maps into its guest.
+///
+/// The guest may write any byte at any time, so everything is reached through atomics and no value
+/// read here is trusted.
+pub struct Region {
+    file: OwnedFd,
+    base: NonNull<u8>,
+}
+
+// SAFETY: the mapping belongs to no thread and is only reached through atomics.
+unsafe impl Send for Region {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Region {}
+
+impl Region {
+    pub fn new() -> io::Result<Self> {
+        let file = memfd_create("irs-shared", MemfdFlags::CLOEXEC)?;
+        ftruncate(&file, region::SIZE as u64)?;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: the kernel picks the address, so no existing mapping is replaced.
+        let base = unsafe { mmap(ptr::null_mut(), region::SIZE, access, MapFlags::SHARED, &file, 0) }?;
+        let base = NonNull::new(base.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        Ok(Self { file, base })
+    }
+
+    pub fn header(&self) -> &Header {
+        // SAFETY: the header is all atomics and fits its page.
+        unsafe { self.view(region::HEADER.start) }
+    }
+
+    pub fn bytes(&self) -> &[AtomicU8; region::SIZE] {
+        // SAFETY: exactly the mapping, as atomics.
+        unsafe { self.view(0) }
+    }
+
+    /// # Safety
+    /// `T` must consist of atomics alone, and be aligned and within the region at `offset`.
+    unsafe fn view<T>(&self, offset: usize) -> &T {
+        // SAFETY: the mapping lives as long as `self`, and any bytes are a valid atomic.
+        unsafe { self.base.add(offset).cast().as_ref() }
+    }
+}
+
+impl AsFd for Region {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        // SAFETY: this is our own mapping, and every view of it borrowed `self`.
+        let _ = unsafe { munmap(self.base.as_ptr().cast(), region::SIZE) };
+    }
+}
