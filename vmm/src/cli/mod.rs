@@ -1,5 +1,7 @@
 //! The command line. Each subcommand is a file.
 
+mod kernel;
+
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -18,7 +20,11 @@ struct Cli {
 }
 
 #[derive(clap::Subcommand)]
-enum Command {}
+enum Command {
+    /// Fetch, build or find the guest kernel
+    #[command(subcommand)]
+    Kernel(kernel::Command),
+}
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -37,6 +43,7 @@ pub fn main() -> ExitCode {
 
 fn dispatch(cli: Cli) -> Result<u8, Failure> {
     match cli.command {
+        Some(Command::Kernel(command)) => kernel::run(command),
         None => Ok(0),
     }
 }

@@ -1,0 +1,80 @@
+//! Which kernel a guest boots.
+
+pub mod apt;
+mod modules;
+pub mod stock;
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::cache::{self, CACHE};
+use crate::error::{Diagnose, Failure};
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read the kernel {}", path.display())]
+struct Unreadable {
+    path: PathBuf,
+    source: io::Error,
+}
+
+impl Diagnose for Unreadable {
+    fn help(&self) -> Option<String> {
+        Some("name a bzImage or vmlinux file, or leave out --kernel to use the default one".into())
+    }
+}
+
+/// The kernel to boot: the one named, else [`find`]'s, else the distribution's, fetched now.
+pub fn choose(explicit: Option<&Path>) -> Result<PathBuf, Failure> {
+    match explicit {
+        Some(path) => match check_readable(path) {
+            Ok(()) => Ok(path.into()),
+            Err(source) => Err(Unreadable { path: path.into(), source }.into()),
+        },
+        None => find().map_or_else(stock::get, Ok),
+    }
+}
+
+/// The best kernel that is at hand: the small one, the fetched one, or the host's own.
+pub fn find() -> Option<PathBuf> {
+    let cached = [small_path(), stock::path()].into_iter().flatten();
+    cached.chain(installed()).find(|path| check_readable(path).is_ok())
+}
+
+/// Where `kernel build` puts the small kernel.
+pub fn small_path() -> Result<PathBuf, cache::Error> {
+    CACHE.path("kernels/small/vmlinux")
+}
+
+/// The kernels in /boot, newest first.
+fn installed() -> Vec<PathBuf> {
+    let files = fs::read_dir("/boot").into_iter().flatten().flatten();
+    let mut kernels: Vec<_> = files
+        .filter_map(|file| file.file_name().into_string().ok())
+        .filter(|name| name.starts_with("vmlinuz"))
+        .collect();
+    kernels.sort_by_cached_key(|name| version_numbers(name));
+    kernels.iter().rev().map(|name| Path::new("/boot").join(name)).collect()
+}
+
+fn version_numbers(name: &str) -> Vec<u64> {
+    name.split(|c: char| !c.is_ascii_digit()).filter_map(|digits| digits.parse().ok()).collect()
+}
+
+fn check_readable(path: &Path) -> io::Result<()> {
+    // Asked first, because opening a named pipe would block.
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    File::open(path).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions_compare_as_numbers() {
+        assert!(version_numbers("vmlinuz-6.12.0-3-amd64") > version_numbers("vmlinuz-6.9.0-30-amd64"));
+    }
+}
