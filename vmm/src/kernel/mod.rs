@@ -1,6 +1,7 @@
 //! Which kernel a guest boots.
 
 pub mod apt;
+pub mod image;
 mod modules;
 pub mod stock;
 

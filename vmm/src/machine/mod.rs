@@ -3,6 +3,8 @@
 //! A back end is a function from a [`Spec`], the shared [`Region`](crate::region::Region) and an
 //! [`Exits`] to a running [`Machine`].
 
+pub mod kvm;
+
 use std::path::PathBuf;
 
 use irs_abi::bell::Bell;

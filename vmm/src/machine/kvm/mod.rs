@@ -1,0 +1,5 @@
+//! Our own VMM.
+
+mod host;
+
+pub use host::{Host, probe};
