@@ -8,3 +8,6 @@ pub static RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libirs.so"
 
 /// `irs.h`.
 pub static HEADER: &str = include_str!("../../guest-agent/runtime/include/irs.h");
+
+/// The C file that a program built with `--manual` is linked with.
+pub static MARKED: &str = include_str!("../../guest-agent/runtime/c/marked.c");

@@ -8,3 +8,4 @@ pub mod kernel;
 pub mod machine;
 pub mod region;
 pub mod tool;
+pub mod toolchain;

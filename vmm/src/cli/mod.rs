@@ -1,5 +1,6 @@
 //! The command line. Each subcommand is a file.
 
+mod build;
 mod kernel;
 
 use std::process::ExitCode;
@@ -21,6 +22,8 @@ struct Cli {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Build(build::Command),
     /// Fetch, build or find the guest kernel
     #[command(subcommand)]
     Kernel(kernel::Command),
@@ -43,6 +46,7 @@ pub fn main() -> ExitCode {
 
 fn dispatch(cli: Cli) -> Result<u8, Failure> {
     match cli.command {
+        Some(Command::Build(command)) => build::run(command),
         Some(Command::Kernel(command)) => kernel::run(command),
         None => Ok(0),
     }

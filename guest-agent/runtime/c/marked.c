@@ -1,0 +1,1 @@
+/* The IRS interface of a program built with `irs-vmm cc --manual`. */

@@ -1,0 +1,149 @@
+//! `irs-vmm cc` and `irs-vmm c++`: the user's command line, with ours around it.
+
+use std::convert::Infallible;
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::arguments::{Request, Stage};
+pub use super::compiler::Language;
+use super::compiler::{Compiler, Family};
+use super::{LLVM_OPTIONS, hand_over, runtime};
+use crate::cache::{self, CACHE};
+use crate::error::{Diagnose, Failure};
+use crate::{embedded, tool};
+
+/// These follow the user's options, and so prevail.
+const FOR_BOTH: &[&str] = &[
+    // Link-time optimisation would move accesses away from their hooks, or drop the hooks.
+    "-fno-lto",
+    // The checked forms of memcpy and its kin are expanded in place, unhooked.
+    "-U_FORTIFY_SOURCE",
+    "-fno-plt",
+];
+
+const FOR_GCC: &[&str] = &[
+    "--param=tsan-instrument-func-entry-exit=0",
+    // It warns that fences are unsupported, which is true only of the sanitizer's own runtime.
+    "-Wno-tsan",
+    // The hooks are declared `leaf`, which would let accesses to static variables move across them.
+    "-fno-ipa-reference",
+    // The rest keep memcpy and its kin as calls. Comparisons stay builtins, for constant expressions.
+    "-fno-builtin-memcpy",
+    "-fno-builtin-memmove",
+    "-fno-builtin-memset",
+    "-fno-builtin-strcpy",
+    "-fno-builtin-strncpy",
+    "-fno-optimize-strlen",
+    "--param=builtin-string-cmp-inline-length=0",
+    "-mstringop-strategy=libcall",
+];
+
+const FOR_CLANG: &[&str] = &[
+    "-fsanitize=thread",
+    "-fno-sanitize-link-runtime",
+    // Vectors of more than 16 bytes get no hook.
+    "-fno-vectorize",
+    "-fno-slp-vectorize",
+    // A step that only links or assembles has no use for most of these.
+    "-Qunused-arguments",
+];
+
+/// GCC links its own runtime whenever its driver sees the option, so this hands it to the compiler proper.
+const GCC_SPECS: &str = "*cc1_options:\n+ -fsanitize=thread\n";
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot link with {0}: irs-vmm's runtime is a shared library")]
+struct StaticLink(String);
+
+impl Diagnose for StaticLink {
+    fn help(&self) -> Option<String> {
+        Some("leave it out; irs-vmm takes a program's libraries into the guest by itself".into())
+    }
+}
+
+/// Becomes the compiler. `--manual` is ours, wherever it stands, and all else is the compiler's.
+pub fn run(language: Language, mut arguments: Vec<OsString>) -> Result<Infallible, Failure> {
+    let manual = arguments.extract_if(.., |argument| argument == "--manual").count() > 0;
+    let request = Request::read(&arguments);
+    if let (Stage::Link, Some(option)) = (request.stage, request.static_link) {
+        return Err(StaticLink(option).into());
+    }
+
+    let compiler = Compiler::find(language)?;
+    let mut command = compiler.command();
+    if request.stage >= Stage::Compile && !request.chooses_debug_info {
+        command.arg("-g");
+    }
+    command.args(&arguments);
+    if request.stage > Stage::Query {
+        let ours = if manual { for_marked } else { for_instrumented };
+        command.arg("-pthread").args(ours(&compiler, request.stage)?);
+    }
+    Err(hand_over(&mut command))
+}
+
+fn for_marked(compiler: &Compiler, stage: Stage) -> Result<Vec<OsString>, Failure> {
+    let mut arguments = vec!["-isystem".into(), runtime::include_folder()?.into()];
+    if stage == Stage::Link {
+        arguments.extend(["-Xlinker".into(), marked_object(compiler)?.into(), "-ldl".into()]);
+    }
+    Ok(arguments)
+}
+
+/// The IRS interface with the runtime inside it. It is compiled apart, where the user's language, standard
+/// and warnings do not reach.
+fn marked_object(compiler: &Compiler) -> Result<PathBuf, Failure> {
+    let key =
+        compiler.key("marked")?.bytes(embedded::MARKED).bytes(embedded::HEADER).bytes(embedded::RUNTIME);
+    let folder = CACHE.folder(Path::new("objects").join(key.to_string()), |folder| {
+        let inputs = [
+            ("marked.c", embedded::MARKED.as_bytes()),
+            ("irs.h", embedded::HEADER.as_bytes()),
+            (runtime::SONAME, embedded::RUNTIME),
+        ];
+        for (name, contents) in inputs {
+            fs::write(folder.join(name), contents).map_err(CACHE.cannot_write(folder))?;
+        }
+        let mut command = compiler.command();
+        command.current_dir(folder).args(["-x", "c", "-c", "-O2", "-fPIC", "-fno-lto", "-I.", "marked.c"]);
+        tool::output(command.arg(format!("-DIRS_RUNTIME_FILE=\"{}\"", runtime::SONAME)))?;
+        Ok(())
+    })?;
+    Ok(folder.join("marked.o"))
+}
+
+fn for_instrumented(compiler: &Compiler, stage: Stage) -> Result<Vec<OsString>, Failure> {
+    let mut arguments = words(FOR_BOTH);
+    match compiler.family()? {
+        Family::Gcc => arguments.extend(for_gcc(stage)?),
+        Family::Clang => {
+            arguments.extend(words(FOR_CLANG));
+            arguments.extend(LLVM_OPTIONS.iter().flat_map(|&option| words(&["-mllvm", option])));
+        }
+    }
+    if stage == Stage::Link {
+        arguments.extend(runtime::link_arguments()?);
+    }
+    Ok(arguments)
+}
+
+fn for_gcc(stage: Stage) -> Result<Vec<OsString>, cache::Error> {
+    let mut arguments = words(FOR_GCC);
+    // The preprocessor also serves for files that are not C, where declarations would be in the way.
+    if stage > Stage::Preprocess {
+        let header = runtime::install("gcc_builtins.h", include_bytes!("gcc_builtins.h"))?;
+        arguments.extend(["-include".into(), header.into()]);
+    }
+    if stage == Stage::Link {
+        let specs = runtime::install("gcc.specs", GCC_SPECS.as_bytes())?;
+        arguments.extend(["-fno-sanitize=thread".into(), "-specs".into(), specs.into()]);
+    } else {
+        arguments.push("-fsanitize=thread".into());
+    }
+    Ok(arguments)
+}
+
+fn words(options: &[&str]) -> Vec<OsString> {
+    options.iter().map(OsString::from).collect()
+}
