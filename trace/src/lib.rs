@@ -5,8 +5,28 @@
 
 extern crate alloc;
 
+mod annotations;
+mod builder;
 mod constraint;
+mod cursor;
+mod error;
+mod format;
+mod limits;
+mod order;
+mod origin;
+mod outline;
 mod recording;
+mod reducer;
+mod trace;
+mod vc;
 
-pub use constraint::{Constraint, MAX_EVENTS, MAX_THREADS};
+pub use annotations::Annotations;
+pub use constraint::{Constraint, Event, MAX_EVENTS, MAX_THREADS};
+pub use error::{Error, Heading, Problem, Step};
+pub use format::Format;
+pub use limits::{MAX_BYTES, MAX_CONSTRAINTS, MAX_NESTING, MAX_TRACES};
+pub use origin::Origin;
 pub use recording::{Ending, Recording, ThreadLog};
+pub use reducer::Reducer;
+pub use trace::Trace;
+pub use vc::{FORMAT_VERSION, Writer, parse_vc};

@@ -2,6 +2,7 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::fmt;
 
 /// The header of a recorded trace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,4 +42,15 @@ pub struct ThreadLog {
     pub checksum: u32,
     /// Six bits of the running checksum at fixed event counts, which tell where a run departs.
     pub marks: Vec<u8>,
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exit(status) => write!(out, "exit {status}"),
+            Self::Signal(signal) => write!(out, "signal {signal}"),
+            Self::Deadlock => out.write_str("deadlock"),
+            Self::Interrupted => out.write_str("interrupted"),
+        }
+    }
 }

@@ -1,0 +1,106 @@
+//! A checked set of constraints.
+
+use alloc::vec;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use crate::builder::Builder;
+use crate::origin::{LineIndex, Span};
+use crate::{Annotations, Constraint, Ending, Error, Origin, Recording};
+
+/// Constraints whose threads are in range and which have no cycle.
+#[derive(Clone, Debug, Default)]
+pub struct Trace {
+    pub(crate) threads: u32,
+    pub(crate) constraints: Vec<Constraint>,
+    pub(crate) source: Option<Source>,
+    pub(crate) recording: Option<Recording>,
+    pub(crate) annotations: Annotations,
+    /// Each thread's event count, if the trace is a graph that chains all the events of a run.
+    pub(crate) drawn_lengths: Vec<u64>,
+}
+
+/// Where the constraints were written.
+#[derive(Clone, Debug)]
+pub(crate) struct Source {
+    pub lines: LineIndex,
+    /// One for each constraint.
+    pub spans: Vec<Span>,
+}
+
+impl Trace {
+    /// Checks and sorts `constraints`, and drops those that every run meets.
+    pub fn new(threads: u32, constraints: Vec<Constraint>) -> Result<Self, Error> {
+        let mut builder = Builder::default();
+        builder.set_width(threads.into())?;
+        for constraint in constraints {
+            builder.add(constraint, Span::default())?;
+        }
+        builder.finish(None)
+    }
+
+    /// Widens the trace, if need be, to the threads that `annotations` name.
+    pub fn with_annotations(mut self, annotations: Annotations) -> Self {
+        self.threads = annotations.events().map(|event| event.thread).fold(self.threads, u32::max);
+        self.annotations = annotations;
+        self
+    }
+
+    /// The clock width, which is 0 for `{}`.
+    pub fn threads(&self) -> u32 {
+        self.threads
+    }
+
+    /// Sorted by `thread` and then `at`. None has a count of 0 or waits for its own thread.
+    pub fn constraints(&self) -> &[Constraint] {
+        &self.constraints
+    }
+
+    pub fn recording(&self) -> Option<&Recording> {
+        self.recording.as_ref()
+    }
+
+    pub fn annotations(&self) -> &Annotations {
+        &self.annotations
+    }
+
+    /// The entry or edge that asked for constraint `index`, if the trace came from text.
+    pub fn origin(&self, index: usize) -> Option<Origin> {
+        let source = self.source.as_ref()?;
+        Some(source.lines.locate(*source.spans.get(index)?))
+    }
+
+    /// The indices of the constraints that hold `thread` back.
+    pub fn indices_of(&self, thread: u32) -> Range<usize> {
+        let start = self.constraints.partition_point(|constraint| constraint.thread < thread);
+        start..self.constraints.partition_point(|constraint| constraint.thread <= thread)
+    }
+
+    /// How many events each thread, from thread 1, needs so that every constraint applies and can be met.
+    pub fn horizons(&self) -> Vec<u64> {
+        let mut horizons = vec![0; self.threads as usize];
+        for event in
+            self.constraints.iter().flat_map(|constraint| [constraint.waiter(), constraint.awaited()])
+        {
+            let horizon = &mut horizons[event.thread as usize - 1];
+            *horizon = event.number.max(*horizon);
+        }
+        horizons
+    }
+
+    /// How many events `thread` has in all, if the trace describes a whole run and so can tell.
+    pub fn length_of(&self, thread: u32) -> Option<u64> {
+        let index = (thread as usize).checked_sub(1)?;
+        let Some(recording) = &self.recording else { return self.drawn_lengths.get(index).copied() };
+        let log = recording.threads.get(index)?;
+        (log.ended || matches!(recording.ending, Ending::Exit(_))).then_some(log.events)
+    }
+
+    /// The indices of the constraints that never apply, since their thread has no further event to hold back.
+    pub fn never_applying(&self) -> impl Iterator<Item = usize> {
+        (0..self.constraints.len()).filter(|&index| {
+            let Constraint { thread, at, .. } = self.constraints[index];
+            self.length_of(thread).is_some_and(|length| at >= length)
+        })
+    }
+}

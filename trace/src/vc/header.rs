@@ -1,0 +1,236 @@
+//! The `#` lines above a trace: its version and width, the recording, and annotations.
+//!
+//! They mean something only below the line `# irs-trace 1`. Above it, and with any other key, they are
+//! comments.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt::{self, Write};
+
+use super::quote::{self, Quoted};
+use crate::builder::Builder;
+use crate::cursor::{Cursor, is_blank};
+use crate::{Annotations, Ending, Error, Event, MAX_EVENTS, Problem, Recording, ThreadLog};
+
+/// The version that is written, and the newest that is read.
+pub const FORMAT_VERSION: u64 = 1;
+
+const MAGIC: &str = "irs-trace";
+const RECORDING_KEYS: [&str; 7] = ["command", "digest", "seed", "cpus", "policy", "time", "ending"];
+const BASE64: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+
+pub(super) fn write(
+    out: &mut impl Write,
+    threads: u32,
+    recording: Option<&Recording>,
+    annotations: &Annotations,
+) -> fmt::Result {
+    writeln!(out, "# {MAGIC} {FORMAT_VERSION}\n# threads: {threads}")?;
+    if let Some(recording) = recording {
+        write_recording(out, recording)?;
+    }
+    let notes = annotations.notes.iter().map(|(event, text)| ("event", event, text));
+    let failure = annotations.failure.iter().map(|(event, text)| ("failure", event, text));
+    failure.chain(notes).try_for_each(|(key, Event { thread, number }, text)| {
+        writeln!(out, "# {key} {thread}@{number}: {}", Quoted(text.as_bytes()))
+    })
+}
+
+fn write_recording(out: &mut impl Write, recording: &Recording) -> fmt::Result {
+    let Recording { command, digest, seed, cpus, policy, real_time, ending, threads } = recording;
+    out.write_str("# command:")?;
+    command.iter().try_for_each(|word| write!(out, " {}", Quoted(word)))?;
+    writeln!(out, "\n# digest: {}\n# seed: {seed}\n# cpus: {cpus}", Quoted(digest.as_bytes()))?;
+    writeln!(out, "# policy: {}", Quoted(policy.as_bytes()))?;
+    writeln!(out, "# time: {}\n# ending: {ending}", if *real_time { "real" } else { "virtual" })?;
+    for (thread, ThreadLog { events, ended, checksum, marks }) in (1..).zip(threads) {
+        let state = if *ended { "ended" } else { "live" };
+        write!(out, "# thread {thread}: {events} events, {state}, checksum {checksum:08x}")?;
+        if !marks.is_empty() {
+            out.write_str(", marks \"")?;
+            marks.iter().try_for_each(|&mark| out.write_char(BASE64[usize::from(mark) % 64].into()))?;
+            out.write_char('"')?;
+        }
+        out.write_char('\n')?;
+    }
+    Ok(())
+}
+
+fn version_in(comment: &str) -> Option<u64> {
+    let after_magic = comment.strip_prefix('#')?.trim_start_matches(is_blank).strip_prefix(MAGIC)?;
+    Cursor::new(after_magic, 0).number("a version").ok()
+}
+
+/// Refuses the first line of a newer header, before anything below it is taken for what it is not.
+pub(crate) fn check_version(comment: &str) -> Result<(), Problem> {
+    match version_in(comment) {
+        Some(version) if version > FORMAT_VERSION => Err(Problem::NewerVersion(version)),
+        _ => Ok(()),
+    }
+}
+
+/// What is wrong with a text in which no trace was found.
+pub(crate) fn why_empty(text: &str) -> Problem {
+    if text.lines().any(|line| version_in(line).is_some()) {
+        Problem::CutOff { expected: "`{` below the header" }
+    } else {
+        Problem::NoTrace
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Header {
+    pub recording: Option<Recording>,
+    pub annotations: Annotations,
+    keys_seen: [bool; RECORDING_KEYS.len()],
+}
+
+/// Reads the header among the lines from `cursor` on, and tells `builder` the width.
+pub(super) fn read(mut cursor: Cursor<'_>, builder: &mut Builder) -> Result<Header, Error> {
+    let mut header = Header::default();
+    let mut versioned = false;
+    while cursor.byte().is_some() {
+        cursor.take_while(is_blank);
+        let start = cursor.offset;
+        let line = cursor.take_comment().unwrap_or_else(|| cursor.take_line());
+        if versioned && line.starts_with('#') {
+            header.line(Cursor::new(&cursor.text[..cursor.offset], start + 1), builder)?;
+        }
+        versioned |= version_in(line).is_some();
+    }
+    match header.keys_seen.iter().position(|seen| !seen) {
+        Some(key) if header.recording.is_some() => Err(Problem::MissingField(RECORDING_KEYS[key]).into()),
+        _ => Ok(header),
+    }
+}
+
+impl Header {
+    fn line(&mut self, mut line: Cursor<'_>, builder: &mut Builder) -> Result<(), Error> {
+        let start = line.token_start();
+        let key = word(&mut line);
+        let mut ahead = line;
+        ahead.peek();
+        let subject = ahead.take_while(|character| character.is_ascii_digit() || character == '@');
+        if !ahead.eat(b':') {
+            return Ok(());
+        }
+        match (key, subject.is_empty()) {
+            ("threads", true) => {
+                line = ahead;
+                let threads = line.number("the number of threads")?;
+                builder.set_width(threads).map_err(|problem| line.error_since(start, problem))?;
+            }
+            ("thread", false) => self.thread_log(&mut line)?,
+            ("event", false) => self.annotations.notes.extend([annotation(&mut line, builder)?]),
+            ("failure", false) => self.annotations.failure = Some(annotation(&mut line, builder)?),
+            (_, true) if RECORDING_KEYS.contains(&key) => {
+                line = ahead;
+                self.field(key, &mut line)?;
+            }
+            _ => return Ok(()),
+        }
+        line.peek().map_or(Ok(()), |_| Err(line.unexpected("the end of the line")))
+    }
+
+    fn field(&mut self, key: &str, line: &mut Cursor<'_>) -> Result<(), Error> {
+        for (seen, known) in self.keys_seen.iter_mut().zip(RECORDING_KEYS) {
+            *seen |= key == known;
+        }
+        let recording = self.recording.get_or_insert_default();
+        match key {
+            "command" => {
+                while line.peek().is_some() {
+                    recording.command.push(quote::read(line)?);
+                }
+            }
+            "digest" => recording.digest = text(line)?,
+            "seed" => recording.seed = line.number("a seed")?,
+            "cpus" => recording.cpus = small(line, "a number of CPUs")?,
+            "policy" => recording.policy = text(line)?,
+            "time" => recording.real_time = choice(line, &["virtual", "real"], "`virtual` or `real`")? == 1,
+            _ => recording.ending = ending(line)?,
+        }
+        Ok(())
+    }
+
+    /// `2: 75 events, ended, checksum 0badf00d, marks "Zm9v"`
+    fn thread_log(&mut self, line: &mut Cursor<'_>) -> Result<(), Error> {
+        let logs = &mut self.recording.get_or_insert_default().threads;
+        line.peek();
+        let before = *line;
+        if line.number("a thread number")? != logs.len() as u64 + 1 {
+            return Err(before.unexpected("the threads in order, from 1"));
+        }
+        line.expect(b':', "`:`")?;
+        let events = line.number("an event count")?;
+        choice(line, &["events"], "`events`")?;
+        line.expect(b',', "`,`")?;
+        let ended = choice(line, &["live", "ended"], "`live` or `ended`")? == 1;
+        line.expect(b',', "`,`")?;
+        choice(line, &["checksum"], "`checksum`")?;
+        line.peek();
+        let before = *line;
+        let checksum = u32::from_str_radix(line.take_while(char::is_alphanumeric), 16);
+        let checksum = checksum.map_err(|_| before.unexpected("eight hexadecimal digits"))?;
+        let marks = if line.eat(b',') { marks(line)? } else { Vec::new() };
+        logs.push(ThreadLog { events, ended, checksum, marks });
+        Ok(())
+    }
+}
+
+/// `2@4: "queue.c:31"`
+fn annotation(line: &mut Cursor<'_>, builder: &mut Builder) -> Result<(Event, String), Error> {
+    let start = line.token_start();
+    let thread = line.number("a thread number")?;
+    let thread = builder.thread(thread).map_err(|problem| line.error_since(start, problem))?;
+    line.expect(b'@', "`@`")?;
+    let number = line.number("an event number")?;
+    if number > MAX_EVENTS {
+        return Err(line.error_since(start, Problem::ClockTooLarge));
+    }
+    line.expect(b':', "`:`")?;
+    Ok((Event { thread, number }, text(line)?))
+}
+
+fn ending(line: &mut Cursor<'_>) -> Result<Ending, Error> {
+    let expected = "`exit`, `signal`, `deadlock` or `interrupted`";
+    Ok(match choice(line, &["exit", "signal", "deadlock", "interrupted"], expected)? {
+        0 => Ending::Exit(small(line, "an exit status")?),
+        1 => Ending::Signal(small(line, "a signal number")?),
+        2 => Ending::Deadlock,
+        _ => Ending::Interrupted,
+    })
+}
+
+fn marks(line: &mut Cursor<'_>) -> Result<Vec<u8>, Error> {
+    choice(line, &["marks"], "`marks`")?;
+    line.expect(b'"', "`\"`")?;
+    let mut marks = Vec::new();
+    while let Some(mark) = BASE64.iter().position(|&digit| line.byte() == Some(digit)) {
+        marks.push(mark as u8);
+        line.offset += 1;
+    }
+    line.expect(b'"', "a base64 character or `\"`").map(|()| marks)
+}
+
+fn word<'a>(line: &mut Cursor<'a>) -> &'a str {
+    line.peek();
+    line.take_while(char::is_alphabetic)
+}
+
+/// The index of the next word among `words`.
+fn choice(line: &mut Cursor<'_>, words: &[&str], expected: &'static str) -> Result<usize, Error> {
+    line.peek();
+    let before = *line;
+    let found = word(line);
+    words.iter().position(|&word| word == found).ok_or_else(|| before.unexpected(expected))
+}
+
+fn small<T: TryFrom<u64>>(line: &mut Cursor<'_>, expected: &'static str) -> Result<T, Error> {
+    let start = line.token_start();
+    T::try_from(line.number(expected)?).map_err(|_| line.error_since(start, Problem::NumberTooLarge))
+}
+
+fn text(line: &mut Cursor<'_>) -> Result<String, Error> {
+    Ok(String::from_utf8_lossy(&quote::read(line)?).into_owned())
+}
