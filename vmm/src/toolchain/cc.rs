@@ -84,7 +84,7 @@ pub fn run(language: Language, mut arguments: Vec<OsString>) -> Result<Infallibl
 }
 
 fn for_marked(compiler: &Compiler, stage: Stage) -> Result<Vec<OsString>, Failure> {
-    let mut arguments = vec!["-isystem".into(), runtime::include_folder()?.into()];
+    let mut arguments = Vec::from(runtime::system_header("irs.h", embedded::HEADER)?);
     if stage == Stage::Link {
         arguments.extend(["-Xlinker".into(), marked_object(compiler)?.into(), "-ldl".into()]);
     }
@@ -132,8 +132,9 @@ fn for_gcc(stage: Stage) -> Result<Vec<OsString>, cache::Error> {
     let mut arguments = words(FOR_GCC);
     // The preprocessor also serves for files that are not C, where declarations would be in the way.
     if stage > Stage::Preprocess {
-        let header = runtime::install("gcc_builtins.h", include_bytes!("gcc_builtins.h"))?;
-        arguments.extend(["-include".into(), header.into()]);
+        let name = "irs_gcc_builtins.h";
+        arguments.extend(runtime::system_header(name, include_str!("irs_gcc_builtins.h"))?);
+        arguments.extend(words(&["-include", name]));
     }
     if stage == Stage::Link {
         let specs = runtime::install("gcc.specs", GCC_SPECS.as_bytes())?;

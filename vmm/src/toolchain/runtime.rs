@@ -31,18 +31,14 @@ pub fn install(name: &str, contents: &[u8]) -> Result<PathBuf, cache::Error> {
     DATA.file(Path::new(&Key::new("runtime").bytes(contents).to_string()).join(name), contents)
 }
 
-pub fn library() -> Result<PathBuf, cache::Error> {
-    install(SONAME, embedded::RUNTIME)
-}
-
-/// The folder that holds `irs.h`.
-pub fn include_folder() -> Result<PathBuf, cache::Error> {
-    install("irs.h", embedded::HEADER.as_bytes()).map(folder_of)
+/// The arguments that let the compiler find a header. As a system header it stays out of `-MMD`'s lists.
+pub fn system_header(name: &str, text: &str) -> Result<[OsString; 2], cache::Error> {
+    Ok(["-isystem".into(), folder_of(install(name, text.as_bytes())?).into()])
 }
 
 /// The compiler driver's arguments that link instrumented code to the runtime.
 pub fn link_arguments() -> Result<Vec<OsString>, cache::Error> {
-    let library = library()?;
+    let library = install(SONAME, embedded::RUNTIME)?;
     // The program names the library even if it has no hooks, since that is how we know it.
     let for_linker: [OsString; 6] = [
         "--push-state".into(),
