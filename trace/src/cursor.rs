@@ -12,6 +12,11 @@ pub(crate) fn is_blank(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{2060}')
 }
 
+/// The start of `text`, short enough to quote in a message.
+pub(crate) fn abridged(text: &str) -> String {
+    text.chars().take(72).collect()
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor<'a> {
     pub text: &'a str,
@@ -117,13 +122,12 @@ impl<'a> Cursor<'a> {
     /// Reports that something other than `expected` comes next.
     #[cold]
     pub fn unexpected(&self, expected: &'static str) -> Error {
-        const LONGEST_QUOTE: usize = 24;
         let rest = self.rest();
         let Some(first) = rest.chars().next() else {
             let end = self.text.trim_end_matches(is_blank).len();
             return Error::in_text(Problem::CutOff { expected }, self.text, Span::new(end, end));
         };
-        let word: String = rest.chars().take_while(|c| c.is_alphanumeric()).take(LONGEST_QUOTE).collect();
+        let word = abridged(Self::new(rest, 0).take_while(char::is_alphanumeric));
         let found = if word.is_empty() { first.into() } else { word };
         let span = Span::new(self.offset, self.offset + found.len());
         let problem = match found.as_str() {

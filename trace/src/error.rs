@@ -7,8 +7,8 @@ use core::fmt;
 
 use crate::origin::Span;
 use crate::{
-    Constraint, FORMAT_VERSION, MAX_BYTES, MAX_CONSTRAINTS, MAX_EVENTS, MAX_NESTING, MAX_THREADS, MAX_TRACES,
-    Origin,
+    Constraint, FORMAT_VERSION, MAX_BYTES, MAX_CONSTRAINTS, MAX_EVENTS, MAX_FAN_OUT, MAX_NESTING,
+    MAX_THREADS, MAX_TRACES, Origin,
 };
 
 /// A problem and, if the trace came from text, its place.
@@ -80,7 +80,7 @@ pub enum Problem {
     ThreadOutOfRange { thread: u64, threads: u32 },
     #[error("the orderings form a cycle, so no run can follow them")]
     Cycle(Vec<Step>),
-    #[error("the graph is undirected, so it orders nothing")]
+    #[error("an undirected graph or edge orders nothing")]
     Undirected,
     #[error("node `{node}` has no `{attribute}` attribute")]
     MissingAttribute { node: String, attribute: &'static str },
@@ -98,6 +98,8 @@ pub enum Problem {
     TooLong,
     #[error("subgraphs may not nest more than {MAX_NESTING} deep")]
     TooDeep,
+    #[error("arrows between sets of nodes may not stand for more than {MAX_FAN_OUT} edges")]
+    TooMuchFanOut,
 }
 
 /// One wait of a cycle. It waits for the thread of the next step, and the last for that of the first.

@@ -7,8 +7,11 @@ extern crate alloc;
 
 mod annotations;
 mod builder;
+mod closure;
 mod constraint;
 mod cursor;
+mod dot;
+mod encoding;
 mod error;
 mod format;
 mod limits;
@@ -22,9 +25,10 @@ mod vc;
 
 pub use annotations::Annotations;
 pub use constraint::{Constraint, Event, MAX_EVENTS, MAX_THREADS};
+pub use encoding::decode;
 pub use error::{Error, Heading, Problem, Step};
-pub use format::Format;
-pub use limits::{MAX_BYTES, MAX_CONSTRAINTS, MAX_NESTING, MAX_TRACES};
+pub use format::{Format, parse};
+pub use limits::{MAX_BYTES, MAX_CONSTRAINTS, MAX_FAN_OUT, MAX_NESTING, MAX_TRACES};
 pub use origin::Origin;
 pub use recording::{Ending, Recording, ThreadLog};
 pub use reducer::Reducer;

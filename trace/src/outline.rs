@@ -1,9 +1,8 @@
 //! Finds the traces in a text, among titles, comments and other prose.
 
-use alloc::string::String;
 use alloc::vec::Vec;
 
-use crate::cursor::{Cursor, LINE_ENDS, is_blank};
+use crate::cursor::{Cursor, LINE_ENDS, abridged, is_blank};
 use crate::origin::{LineIndex, Span};
 use crate::{Error, Format, Heading, MAX_BYTES, MAX_TRACES, Problem};
 
@@ -160,11 +159,10 @@ fn words_of(line: &str) -> Option<&str> {
 }
 
 fn headings(text: &str, sections: &[Section<'_>]) -> Vec<Heading> {
-    const LONGEST_TITLE: usize = 80;
     let lines = LineIndex::new(text);
     let heading = |section: &Section<'_>| Heading {
         line: lines.locate(Span::new(section.start, section.start)).line,
-        title: section.title.chars().take(LONGEST_TITLE).collect::<String>(),
+        title: abridged(section.title),
     };
     sections.iter().map(heading).collect()
 }

@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use crate::builder::Builder;
 use crate::origin::{LineIndex, Span};
-use crate::{Annotations, Constraint, Ending, Error, Origin, Recording};
+use crate::{Annotations, Constraint, Ending, Error, Event, Origin, Recording};
 
 /// Constraints whose threads are in range and which have no cycle.
 #[derive(Clone, Debug, Default)]
@@ -76,12 +76,22 @@ impl Trace {
         start..self.constraints.partition_point(|constraint| constraint.thread <= thread)
     }
 
+    /// The events that wait, are awaited or are annotated, in order and once each.
+    pub fn named_events(&self) -> Vec<Event> {
+        let mut events: Vec<Event> = self.ordered_events().chain(self.annotations.events()).collect();
+        events.sort_unstable();
+        events.dedup();
+        events
+    }
+
+    fn ordered_events(&self) -> impl Iterator<Item = Event> {
+        self.constraints.iter().flat_map(|constraint| [constraint.waiter(), constraint.awaited()])
+    }
+
     /// How many events each thread, from thread 1, needs so that every constraint applies and can be met.
     pub fn horizons(&self) -> Vec<u64> {
         let mut horizons = vec![0; self.threads as usize];
-        for event in
-            self.constraints.iter().flat_map(|constraint| [constraint.waiter(), constraint.awaited()])
-        {
+        for event in self.ordered_events() {
             let horizon = &mut horizons[event.thread as usize - 1];
             *horizon = event.number.max(*horizon);
         }
@@ -94,6 +104,13 @@ impl Trace {
         let Some(recording) = &self.recording else { return self.drawn_lengths.get(index).copied() };
         let log = recording.threads.get(index)?;
         (log.ended || matches!(recording.ending, Ending::Exit(_))).then_some(log.events)
+    }
+
+    /// Whether this trace shows that `constraint` comes just too late: the awaited event happens, but the
+    /// thread has no further event to hold back.
+    pub fn ends_before(&self, constraint: &Constraint) -> bool {
+        self.length_of(constraint.thread) == Some(constraint.at)
+            && self.length_of(constraint.after).is_some_and(|length| constraint.count <= length)
     }
 
     /// The indices of the constraints that never apply, since their thread has no further event to hold back.

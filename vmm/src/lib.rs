@@ -7,5 +7,7 @@ pub mod error;
 pub mod kernel;
 pub mod machine;
 pub mod region;
+pub mod text_output;
 pub mod tool;
 pub mod toolchain;
+pub mod trace_file;

@@ -2,6 +2,7 @@
 
 mod build;
 mod kernel;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -24,6 +25,9 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Build(build::Command),
+    /// Check, convert, compare or draw traces
+    #[command(subcommand)]
+    Trace(trace::Command),
     /// Fetch, build or find the guest kernel
     #[command(subcommand)]
     Kernel(kernel::Command),
@@ -48,6 +52,7 @@ fn dispatch(cli: Cli) -> Result<u8, Failure> {
     match cli.command {
         Some(Command::Build(command)) => build::run(command),
         Some(Command::Kernel(command)) => kernel::run(command),
+        Some(Command::Trace(command)) => trace::run(command),
         None => Ok(0),
     }
 }
