@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use crate::error::Failure;
-use crate::toolchain::cc::Language;
+use crate::toolchain::compiler::Language;
 use crate::toolchain::{cargo, cc};
 
 #[derive(clap::Subcommand)]

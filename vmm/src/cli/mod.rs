@@ -1,6 +1,7 @@
 //! The command line. Each subcommand is a file.
 
 mod build;
+mod doctor;
 mod kernel;
 mod trace;
 
@@ -31,6 +32,8 @@ enum Command {
     /// Fetch, build or find the guest kernel
     #[command(subcommand)]
     Kernel(kernel::Command),
+    /// Say what this machine can do, and how to mend what it cannot
+    Doctor,
 }
 
 pub fn main() -> ExitCode {
@@ -53,6 +56,7 @@ fn dispatch(cli: Cli) -> Result<u8, Failure> {
         Some(Command::Build(command)) => build::run(command),
         Some(Command::Kernel(command)) => kernel::run(command),
         Some(Command::Trace(command)) => trace::run(command),
+        Some(Command::Doctor) => Ok(doctor::run()),
         None => Ok(0),
     }
 }

@@ -25,9 +25,9 @@ enum Error {
     #[error("cannot fetch a kernel: that needs apt, as on Debian and Ubuntu")]
     NoApt,
     #[error("cannot fetch a kernel: apt knows neither {} nor {}", META_PACKAGES[0], META_PACKAGES[1])]
-    NoPackage,
+    UnknownPackage,
     #[error("the package {0} holds no kernel")]
-    NoImage(String),
+    EmptyPackage(String),
 }
 
 impl Diagnose for Error {
@@ -65,7 +65,7 @@ fn fetch(folder: &Path) -> Result<(), Failure> {
 
     let files = files_under(&scratch.join("root"));
     let is_image = |file: &&PathBuf| file.file_name().and_then(OsStr::to_str).is_some_and(is_image_name);
-    let image = files.iter().find(is_image).ok_or(Error::NoImage(package))?;
+    let image = files.iter().find(is_image).ok_or(Error::EmptyPackage(package))?;
     fs::rename(image, folder.join(IMAGE)).map_err(CACHE.cannot_write(folder))?;
     modules::collect(KVM_MODULE, &files, &folder.join("modules"))?;
     Ok(fs::remove_dir_all(&scratch).map_err(CACHE.cannot_write(folder))?)
@@ -81,7 +81,7 @@ fn unpack_current(apt: &Apt, scratch: &Path) -> Result<String, Failure> {
         apt.dependencies(package).into_iter().find(|name| name.starts_with(prefix))
     };
     let image = META_PACKAGES.iter().find_map(|meta| dependency(meta, "linux-image-"));
-    let image = image.ok_or(Error::NoPackage)?;
+    let image = image.ok_or(Error::UnknownPackage)?;
     eprintln!("irs-vmm: fetching {image} into the cache");
     // Some releases split the image or the modules off into packages of their own.
     let parts = ["linux-binary-", "linux-modules-"].into_iter().filter_map(|part| dependency(&image, part));

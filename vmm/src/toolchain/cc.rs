@@ -6,8 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::arguments::{Request, Stage};
-pub use super::compiler::Language;
-use super::compiler::{Compiler, Family};
+use super::compiler::{Compiler, Family, Language};
 use super::{LLVM_OPTIONS, hand_over, runtime};
 use crate::cache::{self, CACHE};
 use crate::error::{Diagnose, Failure};

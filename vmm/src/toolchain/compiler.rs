@@ -21,7 +21,7 @@ pub enum Language {
 
 impl Language {
     /// Not `CC` and `CXX`, which name us.
-    fn variable(self) -> &'static str {
+    pub fn variable(self) -> &'static str {
         match self {
             Self::C => "IRS_CC",
             Self::Cxx => "IRS_CXX",

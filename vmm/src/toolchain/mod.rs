@@ -6,7 +6,7 @@
 mod arguments;
 pub mod cargo;
 pub mod cc;
-mod compiler;
+pub mod compiler;
 pub mod program;
 mod runtime;
 mod rust_std;

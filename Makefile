@@ -1,0 +1,38 @@
+# Each target installs what it needs and this machine lacks, with sudo unless run as root.
+
+export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+RELEASE := $(TARGET)/release/irs-vmm
+
+.PHONY: release demo test soak bench test-programs kernels
+.NOTPARALLEL:
+
+release:
+	@scripts/setup build run
+	cargo build --release --locked -p irs-vmm
+
+# One racy program, two traces, two results that each repeat.
+demo: release
+	@scripts/demo "$(RELEASE)" "$(TARGET)/demo"
+
+test: test-programs kernels
+	cargo test --workspace --locked
+
+# The tests in their long forms.
+soak: test-programs kernels
+	IRS_SOAK=1 cargo test --workspace --locked
+
+# For example: make bench BENCH="--quick machine"
+bench:
+	@scripts/setup build run test
+	cargo build --release --locked -p irs-vmm -p irs-bench
+	@scripts/kernels "$(RELEASE)"
+	"$(TARGET)/release/irs-bench" $(BENCH)
+
+test-programs:
+	@scripts/setup build run test
+	cargo test --workspace --locked --no-run
+
+# Uses the binary that test-programs builds.
+kernels:
+	@scripts/kernels "$(TARGET)/debug/irs-vmm"

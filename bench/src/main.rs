@@ -1,0 +1,88 @@
+//! Runs the benchmarks, prints their figures, and writes them as JSON and SVG.
+
+mod chart;
+mod error;
+mod figure;
+mod lab;
+mod run;
+mod suites;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::{env, fs, thread};
+
+use clap::Parser;
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use irs_vmm::cache::atomic;
+use serde_json::json;
+
+use crate::error::{Context, Result};
+use crate::lab::Lab;
+use crate::suites::{SUITES, Suite};
+
+/// Measure the irs-vmm that is beside this program
+#[derive(Parser)]
+struct Options {
+    /// The suites to run [default: all]
+    #[arg(value_parser = suite_names())]
+    suites: Vec<String>,
+    /// Fewer repeats and smaller workloads
+    #[arg(long)]
+    quick: bool,
+    /// Timed runs of each case [default: 9, or 3 with --quick]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    repeats: Option<u32>,
+    /// Where the JSON and the charts go [default: target/bench]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+fn suite_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(SUITES.iter().map(|suite| PossibleValue::new(suite.name).help(suite.about)))
+}
+
+fn main() -> ExitCode {
+    match run_suites(Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("{failure}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run_suites(options: Options) -> Result<()> {
+    let this = env::current_exe().context("find this program")?;
+    let out = options.out.unwrap_or_else(|| this.ancestors().nth(2).unwrap_or(&this).join("bench"));
+    fs::create_dir_all(&out).context(format!("create {}", out.display()))?;
+    let repeats = options.repeats.unwrap_or(if options.quick { 3 } else { 9 });
+    let lab = Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats)?;
+
+    let hardware = hardware();
+    println!("{hardware}; medians of {repeats} runs, with the least and the greatest");
+    let chosen =
+        |suite: &&Suite| options.suites.is_empty() || options.suites.iter().any(|it| it == suite.name);
+    for suite in SUITES.iter().filter(chosen) {
+        let figures = (suite.run)(&lab)?;
+        for figure in &figures {
+            println!("\n{figure}");
+            save(&out.join(format!("{}-{}.svg", suite.name, figure.name)), &chart::svg(figure, &hardware))?;
+        }
+        let results = json!({ "hardware": hardware, "quick": options.quick, "figures": figures });
+        save(&out.join(format!("{}.json", suite.name)), &format!("{results:#}\n"))?;
+    }
+    println!("\nJSON and charts are in {}", out.display());
+    Ok(())
+}
+
+fn save(path: &Path, text: &str) -> Result<()> {
+    atomic::write(path, text.as_bytes()).context(format!("write {}", path.display()))
+}
+
+fn hardware() -> String {
+    let processors = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model =
+        processors.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(": ")?.1));
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    format!("{}, {cores} cores", model.unwrap_or("unknown processor"))
+}

@@ -1,0 +1,142 @@
+//! One run of a program, natively or under irs-vmm.
+
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use irs_vmm::machine::kvm::{self, Host};
+use irs_vmm::tool;
+use serde::Deserialize;
+
+use crate::error::{Context, Result, wrong_result};
+use crate::figure::Sample;
+
+const TIME_LIMIT_SECONDS: &str = "600";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Backend {
+    /// Without irs-vmm.
+    Native,
+    Qemu,
+    SoftwareKvm,
+    HardwareKvm,
+}
+
+impl Backend {
+    /// The KVM that this machine has.
+    pub fn kvm() -> Option<Self> {
+        match kvm::probe() {
+            Host::Software => Some(Self::SoftwareKvm),
+            Host::Hardware => Some(Self::HardwareKvm),
+            Host::Absent | Host::Denied => None,
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Native => "native",
+            Self::Qemu => "qemu",
+            Self::SoftwareKvm => "software KVM",
+            Self::HardwareKvm => "hardware KVM",
+        }
+    }
+
+    fn accel(self) -> Option<&'static str> {
+        match self {
+            Self::Native => None,
+            Self::Qemu => Some("qemu"),
+            Self::SoftwareKvm | Self::HardwareKvm => Some("kvm"),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Run {
+    irs_vmm: PathBuf,
+    report: PathBuf,
+    backend: Backend,
+    options: Vec<OsString>,
+    program_and_arguments: Vec<OsString>,
+}
+
+/// A run that ended with status 0 and the right output.
+pub struct Outcome {
+    wall: Duration,
+    report: Option<Report>,
+    /// What the program printed after its result.
+    pub rest: String,
+}
+
+#[derive(Deserialize)]
+struct Report {
+    hypercalls: u64,
+    vcpu_halts: u64,
+    run_ns: u64,
+}
+
+impl Run {
+    pub fn new(irs_vmm: &Path, report: PathBuf, backend: Backend, program: &Path) -> Self {
+        let program_and_arguments = vec![program.into()];
+        Self { irs_vmm: irs_vmm.into(), report, backend, options: Vec::new(), program_and_arguments }
+    }
+
+    /// Adds a word to irs-vmm's options. A native run has none.
+    pub fn option(mut self, word: impl AsRef<OsStr>) -> Self {
+        self.options.push(word.as_ref().into());
+        self
+    }
+
+    pub fn argument(mut self, word: impl ToString) -> Self {
+        self.program_and_arguments.push(word.to_string().into());
+        self
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command;
+        if let Some(accel) = self.backend.accel() {
+            command = Command::new(&self.irs_vmm);
+            command.args(["-q", "--accel", accel, "--timeout", TIME_LIMIT_SECONDS, "--report"]);
+            command.arg(&self.report).args(&self.options).arg("--");
+        } else {
+            command = Command::new("timeout");
+            command.args(["--foreground", TIME_LIMIT_SECONDS]);
+        }
+        command.args(&self.program_and_arguments);
+        command
+    }
+
+    /// Runs the program, whose output must start with the line `result`.
+    pub fn expect(&self, result: &str) -> Result<Outcome> {
+        let start = Instant::now();
+        let output = tool::output(&mut self.command())?;
+        let wall = start.elapsed();
+        let rest = output.strip_prefix(&format!("{result}\n"));
+        let rest = rest.ok_or_else(|| wrong_result(format!("{result:?}"), &output))?.into();
+        let read_report = || {
+            serde_json::from_slice(&fs::read(&self.report).context("read the report")?)
+                .context("parse the report")
+        };
+        Ok(Outcome { wall, rest, report: self.backend.accel().map(|_| read_report()).transpose()? })
+    }
+}
+
+impl Outcome {
+    /// Seconds from the start of the command to its end.
+    pub fn wall_time(&self) -> Sample {
+        self.sample(self.wall.as_secs_f64())
+    }
+
+    /// Seconds of the program alone, without boot or restore.
+    pub fn program_time(&self) -> Sample {
+        let time = self.report.as_ref().map_or(self.wall, |report| Duration::from_nanos(report.run_ns));
+        self.sample(time.as_secs_f64())
+    }
+
+    /// Any value, with this run's counts.
+    pub fn sample(&self, value: f64) -> Sample {
+        let counts = |report: &Report| [("hypercalls", report.hypercalls), ("halts", report.vcpu_halts)];
+        Sample { value, counts: self.report.iter().flat_map(counts).collect() }
+    }
+}

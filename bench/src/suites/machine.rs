@@ -1,0 +1,102 @@
+//! What the virtual machine itself costs: time to start, speed of guest code, and the monitor's memory.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::Stdio;
+
+use irs_vmm::{kernel, tool};
+
+use super::Suite;
+use crate::error::{Context, Result, wrong_result};
+use crate::figure::{Case, Figure, Sample};
+use crate::lab::Lab;
+use crate::run::{Backend, Outcome, Run};
+
+pub const SUITE: Suite =
+    Suite { name: "machine", about: "Cold boot against warm run, guest speed, the monitor's memory", run };
+
+const GUEST_MIB: u64 = 512;
+
+fn run(lab: &Lab) -> Result<Vec<Figure>> {
+    let idle = lab.build("idle", "cc", include_str!("../../workloads/idle.c"))?;
+    let on_qemu = lab.run(Backend::Qemu, &idle).option("--kernel").option(kernel::stock::get()?);
+    let mut figures =
+        vec![start(lab, "start-qemu", "the stock kernel", Backend::Qemu, on_qemu)?, compute(lab)?];
+    match Backend::kvm() {
+        Some(kvm) => figures.extend([
+            start(lab, "start-kvm", "the default kernel", kvm, lab.run(kvm, &idle))?,
+            memory(lab, kvm, &idle)?,
+        ]),
+        None => eprintln!("skipped the figures for KVM: this machine has no usable /dev/kvm"),
+    }
+    Ok(figures)
+}
+
+/// Measures `run` both from a snapshot and from a fresh boot.
+fn warm_and_cold(backend: Backend, run: Run, measure: fn(&Run) -> Result<Sample>) -> [Case<'static>; 2] {
+    [("warm run", run.clone()), ("cold boot", run.option("--no-snapshot"))]
+        .map(|(label, run)| Case::new(label, backend, move || measure(&run)))
+}
+
+fn start(lab: &Lab, name: &str, kernel: &str, backend: Backend, run: Run) -> Result<Figure> {
+    let cases = warm_and_cold(backend, run, |run| Ok(run.expect("ready")?.wall_time()));
+    lab.measure(name, &format!("A trivial program from start to end, on {kernel}"), "s", &cases)
+}
+
+fn compute(lab: &Lab) -> Result<Figure> {
+    let program = lab.build("compute", "cc", include_str!("../../workloads/compute.c"))?;
+    let rounds: u64 = if lab.quick { 200_000_000 } else { 1_000_000_000 };
+    let run = |backend| lab.run(backend, &program).option("--real-time").argument(rounds);
+    let native = tool::output(&mut run(Backend::Native).command())?;
+    let result = native.lines().next().unwrap_or_default();
+
+    let backends = [Some(Backend::Native), Backend::kvm(), Some(Backend::Qemu)].into_iter().flatten();
+    let case = |backend| Case::new("loop", backend, move || loop_time(&run(backend).expect(result)?));
+    lab.measure("compute", "A compute loop, by its own clock", "s", &backends.map(case).collect::<Vec<_>>())
+}
+
+/// The loop's own timing, which is believed only if it fits within the run as the host saw it.
+fn loop_time(outcome: &Outcome) -> Result<Sample> {
+    let whole = outcome.program_time().value;
+    let seconds = outcome.rest.trim().parse().ok().filter(|&seconds| 0.0 < seconds && seconds <= whole);
+    let seconds = seconds.ok_or_else(|| wrong_result(format!("a time within {whole} s"), &outcome.rest))?;
+    Ok(outcome.sample(seconds))
+}
+
+fn memory(lab: &Lab, kvm: Backend, idle: &Path) -> Result<Figure> {
+    let run = lab.run(kvm, idle).option("--vcpus=2").option(format!("--memory={GUEST_MIB}M"));
+    let title = "The monitor's resident memory beyond guest RAM, with 2 vCPUs";
+    lab.measure("memory", title, "MiB", &warm_and_cold(kvm, run, monitor_memory))
+}
+
+/// Looks at the monitor while the program waits for its input.
+fn monitor_memory(run: &Run) -> Result<Sample> {
+    let mut command = run.command();
+    let mut monitor =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().context("start irs-vmm")?;
+    let greeting = monitor.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next()?.ok());
+    let mappings = fs::read_to_string(format!("/proc/{}/smaps", monitor.id()));
+    // Waiting closes the program's input, which ends it.
+    let status = monitor.wait().context("wait for irs-vmm")?;
+    if greeting.as_deref() != Some("ready") || !status.success() {
+        return Err(wrong_result("\"ready\" and success", format!("{greeting:?} and {status}")));
+    }
+    let kib = resident_kib_beyond_guest(&mappings.context("read the monitor's mappings")?)?;
+    Ok(Sample { value: kib as f64 / 1024.0, counts: Vec::new() })
+}
+
+/// Guest RAM is the one mapping of its size. All else counts, the shared region and libraries too.
+fn resident_kib_beyond_guest(smaps: &str) -> Result<u64> {
+    let field = |name| {
+        let value =
+            move |line: &str| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<u64>().ok();
+        smaps.lines().filter_map(value)
+    };
+    let (guest, own): (Vec<_>, Vec<_>) =
+        field("Size:").zip(field("Rss:")).partition(|&(size, _)| size == GUEST_MIB * 1024);
+    if guest.len() != 1 {
+        return Err(wrong_result("one mapping of guest RAM", guest.len().to_string()));
+    }
+    Ok(own.iter().map(|(_, resident)| resident).sum())
+}

@@ -1,0 +1,15 @@
+//! Each suite is one file, and one line here.
+
+mod machine;
+
+use crate::error::Result;
+use crate::figure::Figure;
+use crate::lab::Lab;
+
+pub struct Suite {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Lab) -> Result<Vec<Figure>>,
+}
+
+pub const SUITES: &[Suite] = &[machine::SUITE];

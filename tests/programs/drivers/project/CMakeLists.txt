@@ -1,0 +1,6 @@
+cmake_minimum_required(VERSION 3.13)
+project(racy C CXX)
+find_package(Threads REQUIRED)
+add_library(table SHARED table.c)
+add_executable(racy main.cpp)
+target_link_libraries(racy table Threads::Threads)
