@@ -6,6 +6,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU8;
 
 use irs_abi::bell::Header;
+use irs_abi::channel::Channel;
 use irs_abi::region;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
@@ -38,6 +39,11 @@ impl Region {
     pub fn header(&self) -> &Header {
         // SAFETY: the header is all atomics and fits its page.
         unsafe { self.view(region::HEADER.start) }
+    }
+
+    pub fn channel(&self) -> &Channel {
+        // SAFETY: the channel is all atomics, and its size is checked against its page-aligned range.
+        unsafe { self.view(region::CHANNEL.start) }
     }
 
     pub fn bytes(&self) -> &[AtomicU8; region::SIZE] {

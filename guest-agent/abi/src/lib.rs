@@ -5,4 +5,7 @@
 #![no_std]
 
 pub mod bell;
+pub mod channel;
+pub mod message;
+pub mod paths;
 pub mod region;

@@ -2,13 +2,17 @@
 
 mod build;
 mod doctor;
+mod guest;
 mod kernel;
+mod run;
 mod trace;
+mod voice;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
+use self::voice::{Voice, say};
 use crate::error::Failure;
 
 /// The exit status for bad usage, bad input or a fault of ours.
@@ -20,6 +24,8 @@ const EXIT_FAILURE: u8 = 125;
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
+    #[command(flatten)]
+    run: run::Options,
 }
 
 #[derive(clap::Subcommand)]
@@ -46,7 +52,7 @@ pub fn main() -> ExitCode {
         }
     };
     ExitCode::from(dispatch(cli).unwrap_or_else(|failure| {
-        eprintln!("{failure}");
+        say(failure);
         EXIT_FAILURE
     }))
 }
@@ -57,6 +63,6 @@ fn dispatch(cli: Cli) -> Result<u8, Failure> {
         Some(Command::Kernel(command)) => kernel::run(command),
         Some(Command::Trace(command)) => trace::run(command),
         Some(Command::Doctor) => Ok(doctor::run()),
-        None => Ok(0),
+        None => run::run(cli.run),
     }
 }

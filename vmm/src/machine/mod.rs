@@ -3,11 +3,19 @@
 //! A back end is a function from a [`Spec`], the shared [`Region`](crate::region::Region) and an
 //! [`Exits`] to a running [`Machine`].
 
+pub mod backend;
+mod host;
 pub mod kvm;
+pub mod qemu;
 
 use std::path::PathBuf;
 
 use irs_abi::bell::Bell;
+
+/// The kernel arguments of every VM. A panic resets the guest, which ends the machine. The rest turns off
+/// what only slows a guest that has one user and no devices.
+pub const KERNEL_ARGUMENTS: &str = "console=ttyS0,115200 quiet panic=-1 reboot=t rdinit=/irs/init \
+    mitigations=off nokaslr init_on_alloc=0 audit=0 cryptomgr.notests nowatchdog 8250.nr_uarts=2";
 
 /// What to boot.
 pub struct Spec {

@@ -1,0 +1,6 @@
+//! Where our own files lie in the guest.
+
+/// The directory of everything that comes from inside the `irs-vmm` binary.
+pub const OWN_DIRECTORY: &str = "/irs";
+pub const AGENT: &str = "/irs/init";
+pub const RUNTIME: &str = "/irs/libirs.so";

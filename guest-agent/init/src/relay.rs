@@ -1,0 +1,115 @@
+//! Carries the program's standard streams until it ends.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::ErrorKind::{BrokenPipe, WouldBlock};
+use std::io::{self, Read, Write};
+
+use irs_abi::message::{INPUT_WINDOW, ToAgent, ToMonitor};
+
+use crate::link::Link;
+use crate::process::Program;
+use crate::sys;
+
+pub struct Relay {
+    child_signals: File,
+    /// Input for which the program's pipe has had no room yet.
+    input: VecDeque<u8>,
+    input_ended: bool,
+    /// Input that has been passed on since the monitor was last told.
+    taken: usize,
+}
+
+impl Relay {
+    pub fn new() -> io::Result<Self> {
+        let input = VecDeque::with_capacity(INPUT_WINDOW);
+        Ok(Self { child_signals: sys::child_signals()?, input, input_ended: false, taken: 0 })
+    }
+
+    pub fn run(&mut self, link: &mut Link, mut program: Program) -> io::Result<()> {
+        let status = self.relay_until_exit(link, &mut program)?;
+        let run_ns = program.started.elapsed().as_nanos() as u64;
+        program.kill();
+        while sys::reap(0).is_some() {}
+        for index in 0..program.outputs.len() {
+            while forward_output(link, &mut program, index)? {}
+        }
+        link.send(ToMonitor::Exited { status: status as u64, run_ns })
+    }
+
+    fn relay_until_exit(&mut self, link: &mut Link, program: &mut Program) -> io::Result<i32> {
+        loop {
+            self.obey(link, program)?;
+            self.feed(program)?;
+            // Nothing here may wait for room, or an order to kill would wait too.
+            if self.taken >= INPUT_WINDOW / 4 && link.has_room() {
+                link.send(ToMonitor::InputTaken { count: std::mem::take(&mut self.taken) as u64 })?;
+            }
+            let has_room = link.has_room();
+            let output =
+                |index: usize| sys::watch(program.outputs[index].as_ref().filter(|_| has_room), libc::POLLIN);
+            let mut watched = [
+                output(0),
+                output(1),
+                sys::watch(program.input.as_ref().filter(|_| !self.input.is_empty()), libc::POLLOUT),
+                sys::watch(Some(&self.child_signals), libc::POLLIN),
+            ];
+            link.wait(&mut watched)?;
+
+            let [stdout, stderr, _, children] = watched.map(|entry| entry.revents != 0);
+            for (index, ready) in [stdout, stderr].into_iter().enumerate() {
+                if ready && link.has_room() {
+                    forward_output(link, program, index)?;
+                }
+            }
+            if children {
+                self.child_signals.read_exact(&mut [0; size_of::<libc::signalfd_siginfo>()])?;
+                let mut ended = std::iter::from_fn(|| sys::reap(libc::WNOHANG));
+                if let Some((_, status)) = ended.find(|(pid, _)| *pid == program.pid) {
+                    return Ok(status);
+                }
+            }
+        }
+    }
+
+    fn obey(&mut self, link: &mut Link, program: &mut Program) -> io::Result<()> {
+        while let Some(message) = link.receive()? {
+            match message {
+                ToAgent::Input { bytes } => self.input.extend(bytes),
+                ToAgent::InputEnd {} => self.input_ended = true,
+                ToAgent::CloseOutput { descriptor } => program.outputs[usize::from(descriptor == 2)] = None,
+                ToAgent::Kill {} => program.kill(),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn feed(&mut self, program: &mut Program) -> io::Result<()> {
+        while let Some(pipe) = program.input.as_mut().filter(|_| !self.input.is_empty()) {
+            match pipe.write(self.input.as_slices().0) {
+                Ok(length) => self.taken += self.input.drain(..length).len(),
+                Err(error) if error.kind() == WouldBlock => return Ok(()),
+                // The window now stays shut, so the monitor stops reading too.
+                Err(error) if error.kind() == BrokenPipe => program.input = None,
+                Err(error) => return Err(error),
+            }
+        }
+        if self.input_ended {
+            program.input = None;
+        }
+        Ok(())
+    }
+}
+
+/// Returns whether there was anything to forward.
+fn forward_output(link: &mut Link, program: &mut Program, index: usize) -> io::Result<bool> {
+    let Some(pipe) = &program.outputs[index] else { return Ok(false) };
+    match link.forward(pipe, |bytes| ToMonitor::Output { descriptor: index as u64 + 1, bytes }) {
+        Ok(0) => program.outputs[index] = None,
+        Ok(_) => return Ok(true),
+        Err(error) if error.kind() == WouldBlock => {}
+        Err(error) => return Err(error),
+    }
+    Ok(false)
+}

@@ -1,0 +1,77 @@
+//! As much of QEMU's machine protocol as saving and restoring a guest takes.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, IoSlice};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use serde_json::{Value, json};
+
+/// A migration takes milliseconds. This is for a QEMU that has hung.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Qmp(BufReader<UnixStream>);
+
+impl Qmp {
+    pub fn new(socket: UnixStream) -> Self {
+        Self(BufReader::new(socket))
+    }
+
+    /// Stops the guest, and writes all its state but shared memory to `state`.
+    pub fn save(&mut self, state: &File) -> io::Result<()> {
+        self.migrate("migrate", state)
+    }
+
+    /// Resumes the guest from what [`Self::save`] wrote.
+    pub fn restore(&mut self, state: &File) -> io::Result<()> {
+        self.migrate("migrate-incoming", state)
+    }
+
+    fn migrate(&mut self, command: &str, state: &File) -> io::Result<()> {
+        self.0.get_ref().set_read_timeout(Some(PATIENCE))?;
+        let capabilities =
+            ["x-ignore-shared", "events"].map(|name| json!({ "capability": name, "state": true }));
+        self.execute("qmp_capabilities", json!({}), None)?;
+        self.execute("migrate-set-capabilities", json!({ "capabilities": capabilities }), None)?;
+        self.execute("getfd", json!({ "fdname": "state" }), Some(state.as_fd()))?;
+        // The last event may come before the command's own answer.
+        self.send(command, json!({ "uri": "fd:state" }), None)?;
+        loop {
+            match self.receive()?["data"]["status"].as_str() {
+                Some("completed") => return Ok(()),
+                Some("failed") => return Err(io::Error::other("the migration failed")),
+                _ => {}
+            }
+        }
+    }
+
+    fn execute(&mut self, command: &str, arguments: Value, file: Option<BorrowedFd>) -> io::Result<()> {
+        self.send(command, arguments, file)?;
+        while self.receive()?.get("return").is_none() {}
+        Ok(())
+    }
+
+    fn send(&mut self, command: &str, arguments: Value, file: Option<BorrowedFd>) -> io::Result<()> {
+        let text = json!({ "execute": command, "arguments": arguments }).to_string();
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if file.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+        }
+        sendmsg(self.0.get_ref(), &[IoSlice::new(text.as_bytes())], &mut control, SendFlags::NOSIGNAL)?;
+        Ok(())
+    }
+
+    fn receive(&mut self) -> io::Result<Value> {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        let message: Value = serde_json::from_str(&line)?;
+        match message.get("error") {
+            Some(error) => Err(io::Error::other(error["desc"].to_string())),
+            None => Ok(message),
+        }
+    }
+}

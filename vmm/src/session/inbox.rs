@@ -1,0 +1,106 @@
+//! Where other threads leave news for the event loop. Its size is fixed, however often a guest rings.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use irs_abi::bell::Bell;
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::Console;
+use crate::machine::{Exits, Stopped};
+
+/// Makes the event loop's `poll` return.
+#[derive(Clone)]
+pub struct Waker(pub Arc<OwnedFd>);
+
+impl Waker {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)))
+    }
+
+    pub fn wake(&self) {
+        // It can only fail by being full, and then it is awake.
+        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
+    }
+
+    pub fn reset(&self) {
+        let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+pub type CallServer<V> = Box<dyn Fn() -> Option<V> + Send + Sync>;
+
+pub struct Inbox<V> {
+    pub waker: Waker,
+    serve_calls: CallServer<V>,
+    calls: AtomicU64,
+    ready: AtomicBool,
+    verdict: Mutex<Option<V>>,
+    stopped: Mutex<Option<Stopped>>,
+    console: Mutex<Console>,
+}
+
+impl<V> Inbox<V> {
+    pub fn new(serve_calls: CallServer<V>, console: Console) -> io::Result<Self> {
+        Ok(Self {
+            waker: Waker::new()?,
+            serve_calls,
+            calls: AtomicU64::new(0),
+            ready: AtomicBool::new(false),
+            verdict: Mutex::new(None),
+            stopped: Mutex::new(None),
+            console: Mutex::new(console),
+        })
+    }
+
+    pub fn calls(&self) -> u64 {
+        self.calls.load(SeqCst)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(SeqCst)
+    }
+
+    pub fn take_verdict(&self) -> Option<V> {
+        lock(&self.verdict).take()
+    }
+
+    pub fn take_stopped(&self) -> Option<Stopped> {
+        lock(&self.stopped).take()
+    }
+
+    pub fn console_lines(&self) -> Vec<String> {
+        lock(&self.console).last_lines()
+    }
+}
+
+impl<V: Send> Exits for Inbox<V> {
+    fn bell(&self, bell: Bell) {
+        match bell {
+            Bell::Ready => self.ready.store(true, SeqCst),
+            Bell::Channel => {}
+            Bell::Call => {
+                self.calls.fetch_add(1, SeqCst);
+                let Some(verdict) = (self.serve_calls)() else { return };
+                lock(&self.verdict).get_or_insert(verdict);
+            }
+        }
+        self.waker.wake();
+    }
+
+    fn console(&self, bytes: &[u8]) {
+        lock(&self.console).write(bytes);
+    }
+
+    fn stopped(&self, why: Stopped) {
+        lock(&self.stopped).get_or_insert(why);
+        self.waker.wake();
+    }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

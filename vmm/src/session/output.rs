@@ -1,0 +1,85 @@
+//! The program's output, on its way to our standard streams.
+//!
+//! They are shared with other processes, so we must not make them non-blocking. A thread does the writing.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
+use rustix::stdio::{stderr, stdout};
+
+use super::inbox::Waker;
+
+/// What a queued chunk costs beyond its bytes, so that a flood of tiny ones is bounded too.
+const CHUNK_OVERHEAD: usize = 64;
+
+pub struct Output {
+    chunks: Sender<(u64, Vec<u8>)>,
+    backlog: Arc<AtomicUsize>,
+    failures: Receiver<(u64, io::Error)>,
+}
+
+impl Output {
+    pub fn new(waker: Waker) -> Self {
+        let (chunks, queue) = mpsc::channel::<(u64, Vec<u8>)>();
+        let (report, failures) = mpsc::channel();
+        let backlog = Arc::new(AtomicUsize::new(0));
+        let remaining = backlog.clone();
+        thread::spawn(move || {
+            let mut streams = [Some(stdout()), Some(stderr())];
+            for (descriptor, bytes) in queue {
+                let stream = &mut streams[usize::from(descriptor == 2)];
+                if let Some(Err(error)) = stream.map(|stream| write_all(stream, &bytes)) {
+                    *stream = None;
+                    // If the session is over, it no longer matters.
+                    let _ = report.send((descriptor, error));
+                }
+                remaining.fetch_sub(bytes.len() + CHUNK_OVERHEAD, SeqCst);
+                waker.wake();
+            }
+        });
+        Self { chunks, backlog, failures }
+    }
+
+    pub fn write(&self, descriptor: u64, bytes: &[u8]) {
+        self.backlog.fetch_add(bytes.len() + CHUNK_OVERHEAD, SeqCst);
+        // The thread lives as long as this sender.
+        let _ = self.chunks.send((descriptor, bytes.into()));
+    }
+
+    /// Roughly how many bytes are yet to be written. Zero means none.
+    pub fn backlog(&self) -> usize {
+        self.backlog.load(SeqCst)
+    }
+
+    /// A descriptor that could not be written. Whatever else comes for it is dropped.
+    pub fn take_failure(&self) -> Option<(u64, io::Error)> {
+        self.failures.try_recv().ok()
+    }
+}
+
+/// Whether standard output and error are one file, in which the order between them shows.
+pub fn streams_are_one() -> bool {
+    let [output, errors] =
+        [stdout(), stderr()].map(|stream| rustix::fs::fstat(stream).map(|stat| (stat.st_dev, stat.st_ino)));
+    output.is_ok() && output == errors
+}
+
+fn write_all(stream: BorrowedFd, mut bytes: &[u8]) -> io::Result<()> {
+    while !bytes.is_empty() {
+        match rustix::io::write(stream, bytes) {
+            Ok(length) => bytes = &bytes[length..],
+            Err(Errno::INTR) => {}
+            // The next write finds out whether the wait went well.
+            Err(Errno::AGAIN) => drop(poll(&mut [PollFd::new(&stream, PollFlags::OUT)], None)),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
