@@ -5,8 +5,10 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
+use std::os::unix::fs::FileExt;
 
 use irs_abi::bell::Bell;
+use irs_abi::region;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
@@ -71,7 +73,7 @@ fn make<'a>(launcher: &'a Launcher, exits: &dyn Exits, draft: Draft) -> Result<G
     if !booted.listen(exits, Some(Bell::Ready)).map_err(Error::Io)? {
         return Ok(Guest::Stopped(booted.end()));
     }
-    let saved = booted.qmp.save(&state);
+    let saved = booted.qmp.save(&state).and_then(|()| forget_region_address(&state));
     drop(booted);
     let restored = saved.and_then(|()| {
         // Without a place in the cache this run still has its guest.
@@ -79,6 +81,18 @@ fn make<'a>(launcher: &'a Launcher, exits: &dyn Exits, draft: Draft) -> Result<G
         restore(launcher, &ram, &state)
     });
     Ok(restored.map_or(Guest::None, Guest::Ready))
+}
+
+/// The stream opens with the name, size and address of each block of memory, and QEMU refuses a shared block
+/// whose address differs. But a new QEMU has the region at zero until it has loaded the PCI state, which comes
+/// later in that same stream.
+fn forget_region_address(state: &File) -> io::Result<()> {
+    let mut head = [0; 4096];
+    state.read_at(&mut head, 0)?;
+    let block = [b"/region", &(region::SIZE as u64).to_be_bytes()[..]].concat();
+    let start =
+        head.windows(block.len()).position(|window| window == block).ok_or(io::ErrorKind::InvalidData)?;
+    state.write_all_at(&0_u64.to_be_bytes(), (start + block.len()) as u64)
 }
 
 fn publish(mut draft: Draft, ram: &File, state: &File) -> io::Result<()> {
