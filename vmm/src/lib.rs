@@ -16,3 +16,4 @@ pub mod text_output;
 pub mod tool;
 pub mod toolchain;
 pub mod trace_file;
+pub mod views;

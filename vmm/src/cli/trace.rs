@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use irs_trace::{Constraint, Format, Recording};
+use irs_trace::{Format, Recording};
 
 use crate::error::Failure;
 use crate::text_output;
 use crate::trace_file::{TraceFile, abridge, printable};
+use crate::views::Page;
 
 /// How many differences `diff` lists in each direction.
 const LISTED: usize = 10;
@@ -38,6 +39,14 @@ pub enum Command {
         #[arg(long, value_name = "N")]
         trace_index: Vec<usize>,
     },
+    /// Draw a trace as one web page, with a lane for each thread
+    Show {
+        #[command(flatten)]
+        input: Input,
+        /// The page to write, or - for standard output
+        #[arg(short, long, value_name = "OUT.html")]
+        output: PathBuf,
+    },
 }
 
 #[derive(clap::Args)]
@@ -60,7 +69,18 @@ pub enum Form {
 
 pub fn run(command: Command) -> Result<u8, Failure> {
     match command {
-        Command::Check(input) => print(&summary(&input.load()?))?,
+        Command::Check(input) => {
+            let file = input.load()?;
+            let mut lines = summary(&file);
+            lines[0] = format!("{} is valid: {}", file.name(), lines[0]);
+            lines[1..].iter_mut().for_each(|line| line.insert_str(0, "  "));
+            print(&lines)?;
+        }
+        Command::Show { input, output } => {
+            let file = input.load()?;
+            let page = Page::new(file.name(), &summary(&file), file.trace())?;
+            text_output::write(&output, |out| write!(out, "{page}"))?;
+        }
         Command::Convert { input, output, to, reduce } => {
             convert(&input.load()?, &output, to.unwrap_or_else(|| form_of(&output)), reduce)?;
         }
@@ -88,15 +108,15 @@ fn summary(file: &TraceFile) -> Vec<String> {
     };
     let threads = counted(trace.threads().into(), "thread");
     let constraints = counted(trace.constraints().len() as u64, "constraint");
-    let mut lines = vec![format!("{}: a valid {form} trace of {threads} and {constraints}", file.name())];
+    let mut lines = vec![format!("{threads} and {constraints}, in {form} form")];
     if let Some(Recording { command, seed, cpus, policy, ending, threads, .. }) = trace.recording() {
         let events = counted(threads.iter().map(|log| log.events).fold(0, u64::saturating_add), "event");
-        lines.push(format!("  recorded from: {}", String::from_utf8_lossy(&command.join(&b' '))));
-        lines.push(format!("  policy {policy}, seed {seed}, {}, {events}", counted((*cpus).into(), "CPU")));
-        lines.push(format!("  ending: {ending}"));
+        lines.push(format!("recorded from: {}", String::from_utf8_lossy(&command.join(&b' '))));
+        lines.push(format!("policy {policy}, seed {seed}, {}, {events}", counted((*cpus).into(), "CPU")));
+        lines.push(format!("ending: {ending}"));
     }
     if let Some((event, text)) = &trace.annotations().failure {
-        lines.push(format!("  failure at event {} of thread {}: {text}", event.number, event.thread));
+        lines.push(format!("failure at event {} of thread {}: {text}", event.number, event.thread));
     }
     lines
 }
@@ -140,16 +160,17 @@ fn diff(a: &TraceFile, b: &TraceFile) -> Result<u8, Failure> {
 }
 
 /// The indices of the constraints of `file` that `other` does not imply, as they stand in the text.
-/// Those that come just after the end of the run that `other` describes get a warning instead.
+/// If they all come just after the end of the run that `other` describes, they get a warning instead.
 fn orderings_only_in(file: &TraceFile, other: &TraceFile) -> Vec<usize> {
     let trace = file.trace();
     let unmatched = trace.not_implied_by(other.trace());
-    let constraint = |index: usize| -> &Constraint { &trace.constraints()[index] };
-    let (too_late, mut indices): (Vec<_>, Vec<_>) = (0..trace.constraints().len())
-        .filter(|&index| unmatched.binary_search(constraint(index)).is_ok())
-        .partition(|&index| other.trace().ends_before(constraint(index)));
-    let reason = format!("\n  by the events that {} lists, so the comparison leaves this out", other.name());
-    warn(file.never_applied(too_late).map(|warning| warning + &reason));
+    let is_unmatched = |&index: &usize| unmatched.binary_search(&trace.constraints()[index]).is_ok();
+    let mut indices: Vec<_> = (0..trace.constraints().len()).filter(is_unmatched).collect();
+    if unmatched.iter().all(|constraint| other.trace().ends_before(constraint)) {
+        let reason = format!("\n  going by the events that {} lists; this is not compared", other.name());
+        warn(file.never_applied(indices).map(|warning| warning + &reason));
+        return Vec::new();
+    }
     indices.sort_by_cached_key(|&index| trace.origin(index).map(|origin| origin.span.start));
     indices
 }
