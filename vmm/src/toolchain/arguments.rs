@@ -3,12 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 /// GCC's own limit, which ends a response file that names itself.
 const MAX_RESPONSE_FILES: usize = 2000;
 
 /// Options whose value is the next word, which is therefore neither an input nor an option.
-const TAKE_A_VALUE: &str = "-o -x -I -L -D -U -A -B -T -e -u -z -MF -MT -MQ -MJ -include -imacros -isystem \
+const TAKE_A_VALUE: &str = "-o -x -I -L -D -U -A -B -T -e -u -z -MF -MT -MQ -MJ -imacros -isystem \
     -iquote -idirafter -iprefix -iwithprefix -iwithprefixbefore -isysroot -imultilib -include-pch -Xlinker \
     -Xassembler -Xpreprocessor -Xclang -mllvm -target --param --sysroot -specs -aux-info -dumpbase \
     -dumpbase-ext -dumpdir -wrapper --serialize-diagnostics";
@@ -32,12 +33,20 @@ pub struct Request {
     /// The option that asks for a static executable.
     pub static_link: Option<String>,
     pub chooses_debug_info: bool,
+    /// Whether `-include` loads a header that GCC has precompiled.
+    pub loads_precompiled_header: bool,
 }
 
 impl Request {
     pub fn read(arguments: &[OsString]) -> Self {
-        let mut request = Self { stage: Stage::Query, static_link: None, chooses_debug_info: false };
+        let mut request = Self {
+            stage: Stage::Query,
+            static_link: None,
+            chooses_debug_info: false,
+            loads_precompiled_header: false,
+        };
         let mut last_stage = Stage::Link;
+        let mut precompiles = false;
         let mut language = String::from("none");
         let mut words = expand(arguments).into_iter().map(|word| String::from_utf8_lossy(&word).into_owned());
         while let Some(word) = words.next() {
@@ -45,17 +54,26 @@ impl Request {
                 "-E" | "-M" | "-MM" => last_stage = Stage::Preprocess,
                 "-c" | "-S" | "-r" | "-fsyntax-only" => last_stage = last_stage.min(Stage::Compile),
                 "-static" | "--static" | "-static-pie" => request.static_link = Some(word),
+                "-include" => {
+                    let precompiled = words.next().unwrap_or_default() + ".gch";
+                    request.loads_precompiled_header |= Path::new(&precompiled).exists();
+                }
                 "-x" => language = words.next().unwrap_or_default(),
                 option if TAKE_A_VALUE.split(' ').any(|known| known == option) => drop(words.next()),
                 option if option.starts_with("-x") => language = option[2..].into(),
                 option if sets_debug_level(option) => request.chooses_debug_info = true,
                 option if option.starts_with("-l") => request.stage = Stage::Link,
                 option if option.starts_with('-') && option != "-" => {}
-                input if is_header(input, &language) => request.stage = request.stage.max(Stage::Compile),
+                input if is_header(input, &language) => {
+                    precompiles = true;
+                    request.stage = request.stage.max(Stage::Compile);
+                }
                 _ => request.stage = Stage::Link,
             }
         }
         request.stage = request.stage.min(last_stage);
+        // One that is there already is about to be replaced.
+        request.loads_precompiled_header &= !precompiles;
         request
     }
 }

@@ -65,29 +65,36 @@ impl Diagnose for StaticLink {
 pub fn run(language: Language, mut arguments: Vec<OsString>) -> Result<Infallible, Failure> {
     let manual = arguments.extract_if(.., |argument| argument == "--manual").count() > 0;
     let request = Request::read(&arguments);
-    if let (Stage::Link, Some(option)) = (request.stage, request.static_link) {
-        return Err(StaticLink(option).into());
+    if let (Stage::Link, Some(option)) = (request.stage, &request.static_link) {
+        return Err(StaticLink(option.clone()).into());
     }
 
     let compiler = Compiler::find(language)?;
-    let mut command = compiler.command();
-    if request.stage >= Stage::Compile && !request.chooses_debug_info {
-        command.arg("-g");
-    }
-    command.args(&arguments);
+    let mut ours = Additions::default();
     if request.stage > Stage::Query {
-        let ours = if manual { for_marked } else { for_instrumented };
-        command.arg("-pthread").args(ours(&compiler, request.stage)?);
+        ours.after.push("-pthread".into());
+        let add = if manual { add_marks } else { add_hooks };
+        add(&mut ours, &compiler, &request)?;
     }
-    Err(hand_over(&mut command))
+    if request.stage >= Stage::Compile && !request.chooses_debug_info {
+        ours.before.push("-g".into());
+    }
+    Err(hand_over(compiler.command().args(ours.before).args(arguments).args(ours.after)))
 }
 
-fn for_marked(compiler: &Compiler, stage: Stage) -> Result<Vec<OsString>, Failure> {
-    let mut arguments = Vec::from(runtime::system_header("irs.h", embedded::HEADER)?);
-    if stage == Stage::Link {
-        arguments.extend(["-Xlinker".into(), marked_object(compiler)?.into(), "-ldl".into()]);
+/// Our arguments, around the user's.
+#[derive(Default)]
+struct Additions {
+    before: Vec<OsString>,
+    after: Vec<OsString>,
+}
+
+fn add_marks(ours: &mut Additions, compiler: &Compiler, request: &Request) -> Result<(), Failure> {
+    ours.after.extend(runtime::system_header("irs.h", embedded::HEADER)?);
+    if request.stage == Stage::Link {
+        ours.after.extend(["-Xlinker".into(), marked_object(compiler)?.into(), "-ldl".into()]);
     }
-    Ok(arguments)
+    Ok(())
 }
 
 /// The IRS interface with the runtime inside it. It is compiled apart, where the user's language, standard
@@ -112,36 +119,38 @@ fn marked_object(compiler: &Compiler) -> Result<PathBuf, Failure> {
     Ok(folder.join("marked.o"))
 }
 
-fn for_instrumented(compiler: &Compiler, stage: Stage) -> Result<Vec<OsString>, Failure> {
-    let mut arguments = words(FOR_BOTH);
+fn add_hooks(ours: &mut Additions, compiler: &Compiler, request: &Request) -> Result<(), Failure> {
+    ours.after.extend(words(FOR_BOTH));
     match compiler.family()? {
-        Family::Gcc => arguments.extend(for_gcc(stage)?),
+        Family::Gcc => add_gcc_hooks(ours, request)?,
         Family::Clang => {
-            arguments.extend(words(FOR_CLANG));
-            arguments.extend(LLVM_OPTIONS.iter().flat_map(|&option| words(&["-mllvm", option])));
+            ours.after.extend(words(FOR_CLANG));
+            ours.after.extend(LLVM_OPTIONS.iter().flat_map(|&option| words(&["-mllvm", option])));
         }
     }
-    if stage == Stage::Link {
-        arguments.extend(runtime::link_arguments()?);
+    if request.stage == Stage::Link {
+        ours.after.extend(runtime::link_arguments()?);
     }
-    Ok(arguments)
+    Ok(())
 }
 
-fn for_gcc(stage: Stage) -> Result<Vec<OsString>, cache::Error> {
-    let mut arguments = words(FOR_GCC);
+fn add_gcc_hooks(ours: &mut Additions, request: &Request) -> Result<(), cache::Error> {
+    ours.after.extend(words(FOR_GCC));
     // The preprocessor also serves for files that are not C, where declarations would be in the way.
-    if stage > Stage::Preprocess {
+    if request.stage > Stage::Preprocess {
         let name = "irs_gcc_builtins.h";
-        arguments.extend(runtime::system_header(name, include_str!("irs_gcc_builtins.h"))?);
-        arguments.extend(words(&["-include", name]));
+        ours.after.extend(runtime::system_header(name, include_str!("irs_gcc_builtins.h"))?);
+        // A precompiled header must come first, and has ours within it.
+        let place = if request.loads_precompiled_header { &mut ours.after } else { &mut ours.before };
+        place.extend(words(&["-include", name]));
     }
-    if stage == Stage::Link {
+    if request.stage == Stage::Link {
         let specs = runtime::install("gcc.specs", GCC_SPECS.as_bytes())?;
-        arguments.extend(["-fno-sanitize=thread".into(), "-specs".into(), specs.into()]);
+        ours.after.extend(["-fno-sanitize=thread".into(), "-specs".into(), specs.into()]);
     } else {
-        arguments.push("-fsanitize=thread".into());
+        ours.after.push("-fsanitize=thread".into());
     }
-    Ok(arguments)
+    Ok(())
 }
 
 fn words(options: &[&str]) -> Vec<OsString> {
