@@ -1,1 +1,5 @@
 //! End-to-end tests, through the `irs-vmm` binary.
+
+mod streams;
+pub mod support;
+mod world;
