@@ -5,6 +5,7 @@ const trace = JSON.parse(document.getElementById("data").textContent);
 const { threads, numbers, rows, arrows } = trace;
 const notes = new Map(trace.notes);
 const [failed, failureText] = trace.failure ?? [-1, ""];
+const waiters = new Set(arrows.map(([, to]) => to));
 const lastRow = rows.reduce((a, b) => Math.max(a, b), 1);
 
 const canvas = document.getElementById("canvas");
@@ -132,13 +133,15 @@ function drawLabels(event) {
   const room = (threads[event] - view.left) * laneWidth() - x - 16;
   const follows = threads[event - 1] === threads[event];
   const skipped = numbers[event] - (follows ? numbers[event - 1] : 0) - 1;
+  // Arrows arrive from above and leave downwards, so text takes the free side.
+  const textY = waiters.has(event) ? y + 11 : y - 9;
   pen.font = MONOSPACE;
   pen.textAlign = "right";
-  label(String(numbers[event]), x - 11, y - 8, "faint");
+  label(String(numbers[event]), x - 11, textY, "faint");
   pen.textAlign = "left";
   if (skipped > 0) label(clip(`+${skipped.toLocaleString("en")}`, room + 8), x + 7, y - view.row, "faint");
-  if (notes.has(event)) label(clip(notes.get(event), room), x + 12, y - 9, "ink");
-  if (event === failed) label(clip(failureText, room), x + 12, y + 9, "failure");
+  if (notes.has(event)) label(clip(notes.get(event), room), x + 12, textY, "ink");
+  if (event === failed) label(clip(failureText, room), x + 12, textY + 15, "failure");
 }
 
 function label(text, x, y, colour) {
