@@ -17,7 +17,7 @@ const KEYWORDS: [&str; 6] = ["strict", "digraph", "graph", "subgraph", "node", "
 
 fn in_name(character: char) -> bool {
     character.is_ascii_alphanumeric()
-        || "_.".contains(character)
+        || matches!(character, '_' | '.')
         || !character.is_ascii() && !is_blank(character)
 }
 
