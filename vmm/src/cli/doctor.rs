@@ -9,6 +9,7 @@ use crate::cache::atomic::PendingFile;
 use crate::cache::{CACHE, DATA, Home};
 use crate::error::Diagnose;
 use crate::machine::kvm::{self, Host};
+use crate::machine::qemu;
 use crate::toolchain::compiler::{Compiler, Language};
 use crate::{kernel, tool};
 
@@ -44,8 +45,7 @@ impl Finding {
 pub fn run() -> u8 {
     let has_small_kernel = kernel::small_path().is_ok_and(|path| path.is_file());
     let kvm = kvm_finding(kvm::probe(), has_small_kernel);
-    let qemu =
-        version_finding("QEMU", Command::new("qemu-system-x86_64"), "install the package qemu-system-x86");
+    let qemu = qemu_finding();
     let can_boot = kvm.works || qemu.works;
     let findings = [
         kvm,
@@ -93,6 +93,14 @@ fn kvm_finding(host: Host, has_small_kernel: bool) -> Finding {
             "turn on virtualisation in the firmware, or nested virtualisation if this is a VM;\n\
              give a container the device with --device /dev/kvm",
         ),
+    }
+}
+
+fn qemu_finding() -> Finding {
+    const MEND: &str = "install the package qemu-system-x86";
+    match qemu::locate() {
+        Ok(program) => version_finding("QEMU", Command::new(program), MEND),
+        Err(_) => Finding::bad("QEMU", "not found", MEND),
     }
 }
 
