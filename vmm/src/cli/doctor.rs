@@ -43,7 +43,7 @@ impl Finding {
 }
 
 pub fn run() -> u8 {
-    let has_small_kernel = kernel::small_path().is_ok_and(|path| path.is_file());
+    let has_small_kernel = kernel::small::path().is_ok_and(|path| path.is_file());
     let kvm = kvm_finding(kvm::probe(), has_small_kernel);
     let qemu = qemu_finding();
     let can_boot = kvm.works || qemu.works;

@@ -14,7 +14,7 @@ use crate::error::{Diagnose, Failure};
 use crate::job::files::FileSet;
 use crate::job::{self, Job, Request};
 use crate::machine::backend::Backend;
-use crate::machine::{Spec, qemu};
+use crate::machine::{Spec, kvm, qemu};
 use crate::session::{self, Console, OutDir, Session};
 use crate::{initramfs, kernel};
 
@@ -31,6 +31,8 @@ const SHORTEST_BOOT_LIMIT: Duration = Duration::from_secs(30);
 pub enum Accel {
     /// kvm where the processor backs it, else qemu
     Auto,
+    /// Our own VMM, on hardware or software KVM
+    Kvm,
     /// QEMU's emulation
     Qemu,
     /// No VM, and no containment
@@ -121,6 +123,11 @@ impl Options {
         match self.accel {
             Accel::Host if self.initrd.is_some() => Err(Error::InitrdWithoutVm.into()),
             Accel::Host => Ok(Backend::Host),
+            Accel::Kvm => {
+                kvm::require()?;
+                Ok(Backend::Kvm(self.spec(job)?))
+            }
+            Accel::Auto if kvm::probe() == kvm::Host::Hardware => Ok(Backend::Kvm(self.spec(job)?)),
             Accel::Auto | Accel::Qemu => {
                 // Before a kernel is fetched for nothing.
                 qemu::locate()?;

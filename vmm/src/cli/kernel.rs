@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use crate::error::{Diagnose, Failure};
 use crate::kernel;
@@ -10,6 +11,12 @@ use crate::kernel;
 pub enum Command {
     /// Fetch the distribution's kernel into the cache, without installing it, and print its path
     Get,
+    /// Build the small kernel, which boots fastest and is then the default, and print its path
+    Build {
+        /// Build it anew from this Linux 6.12 source [default: the distribution's source package]
+        #[arg(long, value_name = "TARBALL")]
+        source: Option<PathBuf>,
+    },
     /// Print the path of the kernel that a run without --kernel boots
     Path,
 }
@@ -27,6 +34,7 @@ impl Diagnose for NoKernel {
 pub fn run(command: Command) -> Result<u8, Failure> {
     let path = match command {
         Command::Get => kernel::stock::get()?,
+        Command::Build { source } => kernel::small::build(source.as_deref())?,
         Command::Path => kernel::find().ok_or(NoKernel)?,
     };
     // With the stream closed there is nobody to tell.

@@ -11,9 +11,9 @@ use vm_memory::ByteValued;
 use crate::error::Diagnose;
 
 const SETUP_HEADER_OFFSET: usize = 0x1f1;
-const SETUP_MAGIC: u32 = u32::from_le_bytes(*b"HdrS");
+pub const SETUP_MAGIC: u32 = u32::from_le_bytes(*b"HdrS");
 /// The first boot protocol that says whether the kernel has a 64-bit entry point.
-const OLDEST_PROTOCOL: u16 = 0x020c;
+pub const OLDEST_PROTOCOL: u16 = 0x020c;
 const HAS_64_BIT_ENTRY: u16 = 1;
 const SECTOR: usize = 512;
 /// The kernel's own link script allows no more.

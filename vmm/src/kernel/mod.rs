@@ -3,13 +3,13 @@
 pub mod apt;
 pub mod image;
 mod modules;
+pub mod small;
 pub mod stock;
 
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::cache::{self, CACHE};
 use crate::error::{Diagnose, Failure};
 
 #[derive(Debug, thiserror::Error)]
@@ -38,13 +38,8 @@ pub fn choose(explicit: Option<&Path>) -> Result<PathBuf, Failure> {
 
 /// The best kernel that is at hand: the small one, the fetched one, or the host's own.
 pub fn find() -> Option<PathBuf> {
-    let cached = [small_path(), stock::path()].into_iter().flatten();
+    let cached = [small::path(), stock::path()].into_iter().flatten();
     cached.chain(installed()).find(|path| check_readable(path).is_ok())
-}
-
-/// Where `kernel build` puts the small kernel.
-pub fn small_path() -> Result<PathBuf, cache::Error> {
-    CACHE.path("kernels/small/vmlinux")
 }
 
 /// The kernels in /boot, newest first.

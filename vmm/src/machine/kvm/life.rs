@@ -1,0 +1,102 @@
+//! A guest's life, from boot or restore to its end.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use irs_abi::bell::Bell;
+use kvm_ioctls::Kvm;
+
+use super::error::Attempt;
+use super::serial::{Interrupt, Registers, SerialPorts};
+use super::vcpus::{self, Controls, End, Phase};
+use super::vm::Vm;
+use super::{Host, boot, snapshot};
+use crate::cache::snapshot::{Draft, Lookup, Store};
+use crate::machine::{Exits, Spec, Stopped};
+use crate::region::Region;
+
+/// What the guest's thread shares with the machine's owner.
+pub struct Life {
+    pub kvm: Kvm,
+    pub host: Host,
+    pub region: Arc<Region>,
+    pub exits: Arc<dyn Exits>,
+    pub controls: Controls,
+    /// Set once the agent waits for its job.
+    pub serial: OnceLock<SerialPorts>,
+    /// Whether the thread may be waiting for another process's boot, and so cannot be hurried.
+    pub queueing: AtomicBool,
+}
+
+type Ready = (Vm, SerialPorts);
+
+impl Life {
+    pub fn live(&self, spec: Spec) {
+        let end = match self.get_ready(spec) {
+            Ok((mut vm, serial)) => {
+                let serial = self.serial.get_or_init(|| serial);
+                self.exits.bell(Bell::Ready);
+                vcpus::run(&mut vm, Phase::Job, &self.controls, serial, &self.exits)
+            }
+            Err(end) => end,
+        };
+        match end {
+            End::Reset => self.exits.stopped(Stopped::Reset),
+            End::Failed(error) => self.exits.stopped(Stopped::Fault(error.into())),
+            End::Ready | End::Quit => {}
+        }
+    }
+
+    /// Takes the `Spec`, so that the initramfs is freed before the job runs.
+    fn get_ready(&self, spec: Spec) -> Result<Ready, End> {
+        let cache = spec.snapshot.then(|| Some((Store::of_user().ok()?, snapshot::key(&spec).ok()?)));
+        let Some((store, key)) = cache.flatten() else { return self.boot(&spec, None) };
+        let mut lookup = self.queue(|| store.lookup(&key))?;
+        if let Lookup::Found(entry) = &lookup {
+            let vm = self.new_vm(&spec)?;
+            if let Ok(saved) = snapshot::restore(&vm, entry) {
+                let serial = serial_ports(&vm, Some(saved))?;
+                return Ok((vm, serial));
+            }
+            store.discard(&key);
+            lookup = self.queue(|| store.lookup(&key))?;
+        }
+        self.boot(&spec, if let Lookup::Missing(draft) = lookup { Some(draft) } else { None })
+    }
+
+    /// Either the owner sees that we are queueing, or we see that it has quit.
+    fn queue(&self, lookup: impl FnOnce() -> Lookup) -> Result<Lookup, End> {
+        self.queueing.store(true, Ordering::SeqCst);
+        let found = (!self.controls.has_quit()).then(lookup);
+        self.queueing.store(false, Ordering::SeqCst);
+        found.filter(|_| !self.controls.has_quit()).ok_or(End::Quit)
+    }
+
+    fn boot(&self, spec: &Spec, draft: Option<Draft>) -> Result<Ready, End> {
+        let mut vm = self.new_vm(spec)?;
+        boot::load(&vm, spec).map_err(End::Failed)?;
+        let serial = serial_ports(&vm, None)?;
+        match vcpus::run(&mut vm, Phase::Boot, &self.controls, &serial, &self.exits) {
+            End::Ready => {}
+            other => return Err(other),
+        }
+        if let Some(draft) = draft {
+            // A full disk costs the next run its head start, and this one nothing.
+            let _ = snapshot::save(&self.kvm, &vm, &serial.save(), draft);
+        }
+        Ok((vm, serial))
+    }
+
+    fn new_vm(&self, spec: &Spec) -> Result<Vm, End> {
+        Vm::new(&self.kvm, self.host, spec, &self.region).map_err(End::Failed)
+    }
+}
+
+fn serial_ports(vm: &Vm, saved: Option<[Registers; 2]>) -> Result<SerialPorts, End> {
+    let fd = vm.fd.clone();
+    let interrupt: Interrupt = Arc::new(move |irq| {
+        // This fails only in a VM without interrupt controllers.
+        let _ = fd.set_irq_line(irq, true).and_then(|()| fd.set_irq_line(irq, false));
+    });
+    SerialPorts::new(&interrupt, saved).to("set up the serial ports").map_err(End::Failed)
+}

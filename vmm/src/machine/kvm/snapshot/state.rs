@@ -1,0 +1,84 @@
+//! The state that KVM holds for a stopped guest.
+
+use kvm_bindings::{
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, kvm_clock_data, kvm_debugregs,
+    kvm_irqchip, kvm_lapic_state, kvm_mp_state, kvm_msr_entry, kvm_regs, kvm_sregs, kvm_vcpu_events,
+    kvm_xcrs, kvm_xsave,
+};
+use kvm_ioctls::VcpuFd;
+
+use super::record::{Reader, Writer};
+use crate::machine::kvm::error::{Attempt, Error};
+use crate::machine::kvm::msr;
+use crate::machine::kvm::vm::{Vm, set_xsave};
+
+const CHIPS: [u32; 3] = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_IRQCHIP_IOAPIC];
+const SAVE: &str = "save the guest's state";
+const RESTORE: &str = "restore the guest's state";
+
+/// `listed` is KVM's list of the MSRs to save.
+pub fn save(vm: &Vm, listed: &[u32], out: &mut Writer) -> Result<(), Error> {
+    let mut msrs = listed.to_vec();
+    msrs.push(msr::MTRR_DEFAULT);
+    // The deadline arms a timer against the TSC, so it is restored last.
+    msrs.sort_by_key(|index| *index == msr::TSC_DEADLINE);
+    for vcpu in &vm.vcpus {
+        save_vcpu(vcpu, &msrs, out)?;
+    }
+    for chip_id in CHIPS {
+        let mut chip = kvm_irqchip { chip_id, ..Default::default() };
+        vm.fd.get_irqchip(&mut chip).to(SAVE)?;
+        out.put(&chip);
+    }
+    out.put(&vm.fd.get_clock().to(SAVE)?.clock);
+    Ok(())
+}
+
+pub fn restore(vm: &Vm, saved: &mut Reader<'_>) -> Result<(), Error> {
+    for vcpu in &vm.vcpus {
+        restore_vcpu(vcpu, saved)?;
+    }
+    for _ in CHIPS {
+        vm.fd.set_irqchip(&saved.take()?).to(RESTORE)?;
+    }
+    // With no flags the clock goes on from where it stopped, and the guest sees no stall.
+    vm.fd.set_clock(&kvm_clock_data { clock: saved.take()?, ..Default::default() }).to(RESTORE)
+}
+
+fn save_vcpu(vcpu: &VcpuFd, msrs: &[u32], out: &mut Writer) -> Result<(), Error> {
+    out.put(&vcpu.get_tsc_khz().to(SAVE)?);
+    // First, because reading it delivers a pending INIT or start-up signal, which changes the rest.
+    out.put(&vcpu.get_mp_state().to(SAVE)?);
+    out.put(&vcpu.get_regs().to(SAVE)?);
+    out.put(&vcpu.get_sregs().to(SAVE)?);
+    out.put(&vcpu.get_xcrs().to(SAVE)?);
+    out.put(&vcpu.get_xsave().to(SAVE)?);
+    out.put(&vcpu.get_debug_regs().to(SAVE)?);
+    out.put(&vcpu.get_lapic().to(SAVE)?);
+    let msrs = msr::read(vcpu, msrs)?;
+    out.put(&(msrs.len() as u32));
+    msrs.iter().for_each(|entry| out.put(entry));
+    out.put(&vcpu.get_vcpu_events().to(SAVE)?);
+    Ok(())
+}
+
+fn restore_vcpu(vcpu: &VcpuFd, saved: &mut Reader<'_>) -> Result<(), Error> {
+    // The guest has calibrated itself, and not every processor can scale its TSC.
+    if saved.take::<u32>()? != vcpu.get_tsc_khz().to(RESTORE)? {
+        return Err(Error::StaleSnapshot);
+    }
+    vcpu.set_mp_state(saved.take::<kvm_mp_state>()?).to(RESTORE)?;
+    vcpu.set_regs(&saved.take::<kvm_regs>()?).to(RESTORE)?;
+    // Before the local APIC, whose base and mode it holds.
+    vcpu.set_sregs(&saved.take::<kvm_sregs>()?).to(RESTORE)?;
+    vcpu.set_xcrs(&saved.take::<kvm_xcrs>()?).to(RESTORE)?;
+    set_xsave(vcpu, &saved.take::<kvm_xsave>()?)?;
+    vcpu.set_debug_regs(&saved.take::<kvm_debugregs>()?).to(RESTORE)?;
+    // Before the MSRs: a deadline is dropped unless the timer is in that mode.
+    vcpu.set_lapic(&saved.take::<kvm_lapic_state>()?).to(RESTORE)?;
+    // KVM takes TSC values within a second of each other to mean one clock, and keeps them in step.
+    let msrs = (0..saved.take::<u32>()?).map(|_| saved.take::<kvm_msr_entry>());
+    msr::write(vcpu, &msrs.collect::<Result<Vec<_>, _>>()?)?;
+    // Last, because setting the registers drops a pending exception.
+    vcpu.set_vcpu_events(&saved.take::<kvm_vcpu_events>()?).to(RESTORE)
+}
