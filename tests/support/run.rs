@@ -151,6 +151,10 @@ impl Running {
         self.child.id()
     }
 
+    pub fn is_running(&self) -> bool {
+        !ends_within(&self.process, Duration::ZERO)
+    }
+
     pub fn signal(&self, signal: Signal) {
         pidfd_send_signal(&self.process, signal).unwrap();
     }

@@ -69,6 +69,8 @@ messages! {
         12 CloseOutput(descriptor),
         /// Ends the program. The agent goes on as if it had ended by itself.
         13 Kill(),
+        /// Asks for [`ToMonitor::InputWanted`].
+        14 InputOffered(),
     }
 }
 
@@ -90,5 +92,7 @@ messages! {
         /// The job cannot go on.
         8 Failed(; reason),
         9 Warning(; text),
+        /// Whether the program seems to be waiting for input.
+        10 InputWanted(wanted),
     }
 }

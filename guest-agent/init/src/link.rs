@@ -74,7 +74,7 @@ impl Link {
     }
 
     /// Tells the monitor of all that has been sent and received.
-    pub fn flush(&mut self) {
+    fn flush(&mut self) {
         if self.endpoint.must_alert() {
             self.ring(Bell::Channel);
         }

@@ -6,6 +6,7 @@
 mod job;
 mod link;
 mod process;
+mod readers;
 mod relay;
 mod sys;
 mod world;

@@ -9,13 +9,16 @@ use irs_abi::message::{INPUT_WINDOW, ToAgent, ToMonitor};
 
 use crate::link::Link;
 use crate::process::Program;
-use crate::sys;
+use crate::world::descriptor_path;
+use crate::{readers, sys};
 
 pub struct Relay {
     child_signals: File,
     /// Input for which the program's pipe has had no room yet.
     input: VecDeque<u8>,
     input_ended: bool,
+    /// The monitor awaits an answer to its offer of input.
+    offered: bool,
     /// Input that has been passed on since the monitor was last told.
     taken: usize,
 }
@@ -23,7 +26,7 @@ pub struct Relay {
 impl Relay {
     pub fn new() -> io::Result<Self> {
         let input = VecDeque::with_capacity(INPUT_WINDOW);
-        Ok(Self { child_signals: sys::child_signals()?, input, input_ended: false, taken: 0 })
+        Ok(Self { child_signals: sys::child_signals()?, input, input_ended: false, offered: false, taken: 0 })
     }
 
     pub fn run(&mut self, link: &mut Link, mut program: Program) -> io::Result<()> {
@@ -44,6 +47,12 @@ impl Relay {
             // Nothing here may wait for room, or an order to kill would wait too.
             if self.taken >= INPUT_WINDOW / 4 && link.has_room() {
                 link.send(ToMonitor::InputTaken { count: std::mem::take(&mut self.taken) as u64 })?;
+            }
+            if self.offered && link.has_room() {
+                self.offered = false;
+                let wanted =
+                    program.input.as_ref().is_some_and(|pipe| readers::any_awaits(&descriptor_path(pipe)));
+                link.send(ToMonitor::InputWanted { wanted: wanted.into() })?;
             }
             let has_room = link.has_room();
             let output =
@@ -77,6 +86,7 @@ impl Relay {
             match message {
                 ToAgent::Input { bytes } => self.input.extend(bytes),
                 ToAgent::InputEnd {} => self.input_ended = true,
+                ToAgent::InputOffered {} => self.offered = true,
                 ToAgent::CloseOutput { descriptor } => program.outputs[usize::from(descriptor == 2)] = None,
                 ToAgent::Kill {} => program.kill(),
                 _ => {}

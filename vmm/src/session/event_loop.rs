@@ -4,17 +4,17 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use irs_abi::channel::{Endpoint, MAX_PAYLOAD};
 use irs_abi::message::{ToAgent, ToMonitor};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 
-use super::inbox::{Inbox, Waker};
+use super::inbox::Inbox;
 use super::input::{Input, Wish};
 use super::output::Output;
 use super::upload::Upload;
+use super::waker::{Waker, wait_for};
 use super::{Ending, Error, OutDir, interrupt, printable};
 use crate::error::Failure;
 use crate::machine::{Machine, Stopped};
@@ -27,8 +27,6 @@ const DRAIN_BACKLOG_LIMIT: usize = 16 << 20;
 /// How long the agent gets to kill the program and send what it left. Software KVM needs the longer time.
 const DRAIN_TIME: Duration = Duration::from_secs(5);
 const SLOW_DRAIN_TIME: Duration = Duration::from_secs(30);
-/// How long a reader that has stalled can delay the end of a run that was cut short.
-const FLUSH_TIME: Duration = Duration::from_secs(1);
 /// So that a guest that never pauses cannot keep us from the clock.
 const MESSAGES_PER_TURN: usize = 256;
 
@@ -131,7 +129,7 @@ impl<'a, V> EventLoop<'a, V> {
         let is_running = self.started.is_some() && self.exited.is_none() && self.cut_short.is_none();
         let wish = if is_running && self.endpoint.has_room() { self.input.wish() } else { Wish::Nothing };
         let wish = if has_more { Wish::AskAgainIn(Duration::ZERO) } else { wish };
-        if self.sleep(wish).map_err(Error::Host)? {
+        if self.sleep(wish)? {
             self.input.forward(&mut self.endpoint, buffer);
         }
         Ok(None)
@@ -162,6 +160,7 @@ impl<'a, V> EventLoop<'a, V> {
             ToMonitor::Started {} => return Err(Error::Garbled),
             ToMonitor::Output { descriptor, bytes } => self.output.write(descriptor, bytes),
             ToMonitor::InputTaken { count } => self.input.widen(count),
+            ToMonitor::InputWanted { wanted } => self.input.set_wanted(wanted != 0),
             ToMonitor::Exited { status, run_ns } => {
                 self.exited = Some((ExitStatus::from_raw(status as i32), Duration::from_nanos(run_ns)));
             }
@@ -202,7 +201,7 @@ impl<'a, V> EventLoop<'a, V> {
                 interrupted => Ok(interrupted),
             };
         }
-        if let Some(descriptor) = self.closed_output()? {
+        if let Some(descriptor) = self.output.take_closed()? {
             self.orders.push(ToAgent::CloseOutput { descriptor });
         }
         self.cut_short = self
@@ -213,79 +212,39 @@ impl<'a, V> EventLoop<'a, V> {
             .or(is_late.then_some(Ending::TimedOut));
         if self.cut_short.is_some() {
             self.orders.push(ToAgent::Kill {});
-            let is_slow = self.region.header().slow_kernel.load(std::sync::atomic::Ordering::Relaxed) != 0;
+            let is_slow = self.region.header().slow_kernel.load(Relaxed) != 0;
             self.deadline = Some(Instant::now() + if is_slow { SLOW_DRAIN_TIME } else { DRAIN_TIME });
         }
         Ok(None)
     }
 
-    /// A reader that has gone is the program's business. Any other failure to write is ours.
-    fn closed_output(&self) -> Result<Option<u64>, Error> {
-        match self.output.take_failure() {
-            Some((_, error)) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Output(error)),
-            failure => Ok(failure.map(|(descriptor, _)| descriptor)),
-        }
-    }
-
     /// Sleeps until there is news or the deadline comes. Returns whether there is input, if wished for.
-    fn sleep(&self, wish: Wish) -> io::Result<bool> {
-        let mut limit = self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        let mut watched = vec![self.inbox.waker.0.as_fd()];
-        match wish {
-            Wish::Read => watched.push(rustix::stdio::stdin()),
-            Wish::AskAgainIn(soon) => limit = Some(limit.map_or(soon, |limit| limit.min(soon))),
-            Wish::Nothing => {}
-        }
-        if self.cut_short.is_none() {
-            watched.push(self.interrupts.0.as_fd());
-        }
-        let mut watched: Vec<_> =
-            watched.into_iter().map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN)).collect();
-        match poll(&mut watched, limit.and_then(|limit| Timespec::try_from(limit).ok()).as_ref()) {
-            Ok(_) | Err(Errno::INTR) => Ok(matches!(wish, Wish::Read) && !watched[1].revents().is_empty()),
-            Err(error) => Err(error.into()),
-        }
+    fn sleep(&self, wish: Wish) -> Result<bool, Error> {
+        let (input, again) = match wish {
+            Wish::Read => (Some(rustix::stdio::stdin()), None),
+            Wish::AskAgainIn(soon) => (None, Some(Instant::now() + soon)),
+            Wish::Nothing => (None, None),
+        };
+        let interrupts = self.cut_short.is_none().then_some(self.interrupts.as_fd());
+        let until = self.deadline.into_iter().chain(again).min();
+        let [_, _, has_input] = wait_for([Some(self.inbox.waker.as_fd()), interrupts, input], until)?;
+        Ok(has_input)
     }
 
     /// Waits for the output to be written. Returns the final ending, the run time and any warnings.
-    pub fn finish(mut self, mut ending: Ending<V>) -> (Ending<V>, Duration, Vec<String>) {
+    pub fn finish(self, ending: Ending<V>) -> (Ending<V>, Duration, Vec<String>) {
         let so_far = self.started.map(|started| started.elapsed());
         let run_time = self.exited.map(|(_, run_time)| run_time).or(so_far).unwrap_or_default();
-        if let Err(error) = self.flush(&mut ending) {
-            ending = Ending::Failed(error.into());
-        }
-        (ending, run_time, self.agent_warning.take().into_iter().chain(self.out.warnings()).collect())
-    }
-
-    fn flush(&mut self, ending: &mut Ending<V>) -> Result<(), Error> {
         let timeout =
             self.started.zip(self.timeout).and_then(|(started, timeout)| started.checked_add(timeout));
-        let mut backlog = usize::MAX;
-        loop {
-            self.inbox.waker.reset();
-            let before = std::mem::replace(&mut backlog, self.output.backlog());
-            self.closed_output()?;
-            if backlog == 0 {
-                return Ok(());
+        let ending = match (self.output.flush(self.interrupts, timeout), ending) {
+            // The program's own status would hide that some of its output was lost.
+            (Ok(false), Ending::Exited(_)) => {
+                interrupt::pending().map_or(Ending::TimedOut, Ending::Interrupted)
             }
-            let interrupted = interrupt::pending().map(Ending::Interrupted);
-            let is_late = timeout.is_some_and(|timeout| Instant::now() >= timeout);
-            if self.cut_short.is_none() {
-                self.deadline = timeout;
-                self.cut_short = interrupted.or(is_late.then_some(Ending::TimedOut));
-                if self.cut_short.is_some() {
-                    self.deadline = Some(Instant::now() + FLUSH_TIME);
-                }
-            } else if backlog < before {
-                self.deadline = Some(Instant::now() + FLUSH_TIME);
-            } else if let Some(why) = self.cut_short.take_if(|_| self.deadline <= Some(Instant::now())) {
-                // The program's own status would hide that some of its output was lost.
-                if matches!(ending, Ending::Exited(_)) {
-                    *ending = why;
-                }
-                return Ok(());
-            }
-            self.sleep(Wish::Nothing).map_err(Error::Host)?;
-        }
+            (Err(error), Ending::Exited(_)) => Ending::Failed(error.into()),
+            (_, ending) => ending,
+        };
+        (ending, run_time, self.agent_warning.into_iter().chain(self.out.warnings()).collect())
     }
 }

@@ -1,35 +1,15 @@
 //! Where other threads leave news for the event loop. Its size is fixed, however often a guest rings.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use irs_abi::bell::Bell;
-use rustix::event::{EventfdFlags, eventfd};
 
 use super::Console;
+use super::waker::Waker;
 use crate::machine::{Exits, Stopped};
-
-/// Makes the event loop's `poll` return.
-#[derive(Clone)]
-pub struct Waker(pub Arc<OwnedFd>);
-
-impl Waker {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self(Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)))
-    }
-
-    pub fn wake(&self) {
-        // It can only fail by being full, and then it is awake.
-        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
-    }
-
-    pub fn reset(&self) {
-        let _ = rustix::io::read(&self.0, &mut [0; 8]);
-    }
-}
 
 pub type CallServer<V> = Box<dyn Fn() -> Option<V> + Send + Sync>;
 
@@ -101,6 +81,6 @@ impl<V: Send> Exits for Inbox<V> {
     }
 }
 
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

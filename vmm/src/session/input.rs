@@ -1,21 +1,33 @@
 //! Our standard input, on its way to the program.
+//!
+//! A pipe or file is read ahead. A terminal is left alone until the program waits for input, so that what
+//! was typed for the shell reaches the shell.
 
 use std::io::{self, IsTerminal};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use irs_abi::channel::Endpoint;
 use irs_abi::message::{INPUT_WINDOW, ToAgent};
 use rustix::io::Errno;
 use rustix::stdio::stdin;
 
-/// Nothing tells a running job that it has been brought to the foreground.
-const FOREGROUND_CHECK: Duration = Duration::from_millis(200);
+/// Nothing tells us when we come to the foreground, or when the program starts to read.
+const RECHECK: Duration = Duration::from_millis(100);
 
 pub struct Input {
     /// How much more the agent can take.
     window: usize,
-    ended: bool,
+    state: State,
     is_terminal: bool,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// If there is input at this time, ask whether the program wants any.
+    Unwanted(Instant),
+    Asked,
+    Flowing,
+    Ended,
 }
 
 pub enum Wish {
@@ -26,20 +38,24 @@ pub enum Wish {
 
 impl Input {
     pub fn new() -> Self {
-        Self { window: INPUT_WINDOW, ended: false, is_terminal: io::stdin().is_terminal() }
+        let is_terminal = io::stdin().is_terminal();
+        let state = if is_terminal { State::Unwanted(Instant::now()) } else { State::Flowing };
+        Self { window: INPUT_WINDOW, state, is_terminal }
     }
 
     pub fn wish(&self) -> Wish {
-        if self.ended || self.window == 0 {
-            Wish::Nothing
-        } else if self.is_in_background() {
-            Wish::AskAgainIn(FOREGROUND_CHECK)
-        } else {
-            Wish::Read
+        match self.state {
+            State::Asked | State::Ended => Wish::Nothing,
+            _ if self.window == 0 => Wish::Nothing,
+            _ if self.is_in_background() => Wish::AskAgainIn(RECHECK),
+            State::Unwanted(next) => {
+                next.checked_duration_since(Instant::now()).map_or(Wish::Read, Wish::AskAgainIn)
+            }
+            State::Flowing => Wish::Read,
         }
     }
 
-    /// Reading now would stop us, for input that the program may never want.
+    /// Reading now would stop us.
     fn is_in_background(&self) -> bool {
         self.is_terminal
             && rustix::termios::tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp())
@@ -49,8 +65,18 @@ impl Input {
         self.window = self.window.saturating_add(count as usize).min(INPUT_WINDOW);
     }
 
+    pub fn set_wanted(&mut self, wanted: bool) {
+        if matches!(self.state, State::Asked) {
+            self.state = if wanted { State::Flowing } else { State::Unwanted(Instant::now() + RECHECK) };
+        }
+    }
+
     /// Call when standard input is readable and the channel has room.
     pub fn forward(&mut self, endpoint: &mut Endpoint, buffer: &mut [u8]) {
+        if matches!(self.state, State::Unwanted(_)) {
+            self.state = State::Asked;
+            return endpoint.send(ToAgent::InputOffered {});
+        }
         if self.is_in_background() {
             return;
         }
@@ -58,7 +84,7 @@ impl Input {
         match rustix::io::read(stdin(), &mut buffer[..limit]) {
             Err(Errno::INTR | Errno::AGAIN) => {}
             Ok(0) | Err(_) => {
-                self.ended = true;
+                self.state = State::Ended;
                 endpoint.send(ToAgent::InputEnd {});
             }
             Ok(length) => {

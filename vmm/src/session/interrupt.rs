@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::{io, mem, ptr};
 
-use super::inbox::Waker;
+use super::waker::Waker;
 
 static SIGNAL: AtomicI32 = AtomicI32::new(0);
 /// Never reset, so that it wakes all who watch it.

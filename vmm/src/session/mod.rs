@@ -12,6 +12,7 @@ pub mod interrupt;
 mod out_dir;
 mod output;
 mod upload;
+mod waker;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -3,26 +3,32 @@
 //! They are shared with other processes, so we must not make them non-blocking. A thread does the writing.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::stdio::{stderr, stdout};
 
-use super::inbox::Waker;
+use super::waker::{Waker, wait_for};
+use super::{Error, interrupt};
 
 /// What a queued chunk costs beyond its bytes, so that a flood of tiny ones is bounded too.
 const CHUNK_OVERHEAD: usize = 64;
+/// How long a reader that has stalled can delay the end of a run that is cut short.
+const STALL_LIMIT: Duration = Duration::from_secs(1);
 
 pub struct Output {
     chunks: Sender<(u64, Vec<u8>)>,
     backlog: Arc<AtomicUsize>,
     failures: Receiver<(u64, io::Error)>,
+    /// Woken after each write.
+    waker: Waker,
 }
 
 impl Output {
@@ -30,7 +36,7 @@ impl Output {
         let (chunks, queue) = mpsc::channel::<(u64, Vec<u8>)>();
         let (report, failures) = mpsc::channel();
         let backlog = Arc::new(AtomicUsize::new(0));
-        let remaining = backlog.clone();
+        let (remaining, progress) = (backlog.clone(), waker.clone());
         thread::spawn(move || {
             let mut streams = [Some(stdout()), Some(stderr())];
             for (descriptor, bytes) in queue {
@@ -41,10 +47,10 @@ impl Output {
                     let _ = report.send((descriptor, error));
                 }
                 remaining.fetch_sub(bytes.len() + CHUNK_OVERHEAD, SeqCst);
-                waker.wake();
+                progress.wake();
             }
         });
-        Self { chunks, backlog, failures }
+        Self { chunks, backlog, failures, waker }
     }
 
     pub fn write(&self, descriptor: u64, bytes: &[u8]) {
@@ -58,9 +64,31 @@ impl Output {
         self.backlog.load(SeqCst)
     }
 
-    /// A descriptor that could not be written. Whatever else comes for it is dropped.
-    pub fn take_failure(&self) -> Option<(u64, io::Error)> {
-        self.failures.try_recv().ok()
+    /// A descriptor whose reader has gone, which is the program's business. Other failures are ours.
+    pub fn take_closed(&self) -> Result<Option<u64>, Error> {
+        match self.failures.try_recv() {
+            Ok((_, error)) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Output(error)),
+            failure => Ok(failure.ok().map(|(descriptor, _)| descriptor)),
+        }
+    }
+
+    /// Waits until all is written, and returns whether it is. After an interrupt or the deadline, it waits
+    /// only while the reader keeps reading.
+    pub fn flush(&self, interrupts: &Waker, deadline: Option<Instant>) -> Result<bool, Error> {
+        loop {
+            self.waker.reset();
+            let backlog = self.backlog();
+            self.take_closed()?;
+            if backlog == 0 {
+                return Ok(true);
+            }
+            let (now, progress) = (Instant::now(), Some(self.waker.as_fd()));
+            if interrupt::pending().is_none() && deadline.is_none_or(|deadline| now < deadline) {
+                wait_for([progress, Some(interrupts.as_fd())], deadline)?;
+            } else if wait_for([progress], Some(now + STALL_LIMIT))? == [false] {
+                return Ok(false);
+            }
+        }
     }
 }
 

@@ -74,7 +74,7 @@ impl World {
 }
 
 /// A path by which other processes can open one of the agent's files.
-pub fn descriptor_path(file: &File) -> String {
+pub fn descriptor_path(file: &impl AsRawFd) -> String {
     format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
 }
 

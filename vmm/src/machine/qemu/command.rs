@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use irs_abi::bell::BELL_PORT;
 use irs_abi::region;
 use object::LittleEndian as LE;
-use object::elf::FileHeader64;
+use object::elf::{FileHeader64, ProgramHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
 
 use super::Error;
@@ -43,6 +43,8 @@ impl<'a> Origin<'a> {
         if !image::is_elf(&kernel) {
             // Unpacking is far quicker here than under emulation.
             kernel = BzImage::parse(&kernel)?.unpack()?.filter(|elf| has_pvh_entry(elf)).unwrap_or(kernel);
+        } else if is_cut_off(&kernel) {
+            return Err(image::Error::CutOff.into());
         } else if !has_pvh_entry(&kernel) {
             return Err(Error::NotPvh(spec.kernel.clone()).into());
         }
@@ -52,13 +54,17 @@ impl<'a> Origin<'a> {
     }
 }
 
+fn segments(elf: &[u8]) -> &[ProgramHeader64<LE>] {
+    FileHeader64::<LE>::parse(elf).and_then(|header| header.program_headers(LE, elf)).unwrap_or_default()
+}
+
+fn is_cut_off(elf: &[u8]) -> bool {
+    segments(elf).iter().any(|segment| segment.data(LE, elf).is_err())
+}
+
 fn has_pvh_entry(elf: &[u8]) -> bool {
-    let segments =
-        FileHeader64::<LE>::parse(elf).and_then(|header| header.program_headers(LE, elf)).unwrap_or_default();
-    let mut notes =
-        segments.iter().filter_map(|segment| segment.notes(LE, elf).ok()?).flatten().map_while(Result::ok);
-    segments.iter().all(|segment| segment.data(LE, elf).is_ok())
-        && notes.any(|note| note.name() == b"Xen" && note.n_type(LE).0 == PVH_ENTRY_NOTE)
+    let notes = segments(elf).iter().filter_map(|segment| segment.notes(LE, elf).ok()?).flatten();
+    notes.map_while(Result::ok).any(|note| note.name() == b"Xen" && note.n_type(LE).0 == PVH_ENTRY_NOTE)
 }
 
 /// The arguments that say what the guest is. A snapshot is good only for the same ones.

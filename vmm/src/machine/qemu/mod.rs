@@ -32,7 +32,7 @@ pub const PROGRAM: &str = "qemu-system-x86_64";
 enum Error {
     #[error("cannot find {PROGRAM}")]
     Missing,
-    #[error("QEMU cannot boot {0}: it is not a whole ELF kernel with a PVH entry point")]
+    #[error("QEMU cannot boot {0}: it is not a kernel with a PVH entry point")]
     NotPvh(PathBuf),
     #[error("cannot run QEMU")]
     Io(#[from] io::Error),
