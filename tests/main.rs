@@ -7,4 +7,6 @@ mod snapshots;
 mod streams;
 pub mod support;
 mod terminal;
+mod trace_files;
+mod trace_page;
 mod world;

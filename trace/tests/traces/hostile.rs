@@ -10,6 +10,7 @@ use crate::{model, problem, read};
 
 const GRAPH: &str = r#"strict digraph "g" { node [count=0]; a [tid=0, note="x\"y"]; subgraph s { b [tid=1] }
     c [tid=2, label=<<i>c</i>>]; a:p -> subgraph s {} -> c; /* end */ }"#;
+const DAMAGE: &str = "{}()[]<>\"\\#/*@:,-=09x \r\n\u{a0}\u{1f980}";
 const SPARSE: &str = "Title\n{(1@1,[2@1,3@1]), // one\n(2@2,[1@3])}";
 
 proptest! {
@@ -18,7 +19,7 @@ proptest! {
     #[test]
     fn damage_gives_a_usable_trace_or_a_placed_error(
         sample in select(&[VERSION_1, GRAPH, SPARSE][..]),
-        edits in vec((any::<Index>(), 0..3usize, select("{}()[]<>\"\\#/*@:,-=09x \r\n\u{a0}\u{1f980}".chars().collect::<Vec<_>>())), 1..4),
+        edits in vec((any::<Index>(), 0..3usize, select(Vec::from_iter(DAMAGE.chars()))), 1..4),
     ) {
         let mut characters: Vec<char> = sample.chars().collect();
         for (place, removed, inserted) in edits {

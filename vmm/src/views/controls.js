@@ -86,6 +86,8 @@ function goTo(query) {
 }
 
 function eventAt(x, y) {
+  // From far out, the failure's mark covers many events.
+  if (failed >= 0 && Math.hypot(xOf(failed) - x, yOf(failed) - y) < 8) return failed;
   const thread = Math.floor(view.left + x / laneWidth()) + 1;
   const below = firstBelow(thread, y);
   const distance = (event) => (threads[event] === thread ? Math.abs(yOf(event) - y) : Infinity);
