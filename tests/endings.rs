@@ -53,9 +53,9 @@ fn the_status_is_the_programs_even_if_it_leaves_children() {
 #[test]
 fn a_timeout_counts_the_program_alone() {
     for backend in backends() {
-        let done = end(Run::on(backend).option("--timeout", "1"), "spin", None);
+        let done = end(Run::on(backend).option("--timeout", "2"), "spin", None);
         assert_eq!(done.expect(124).report("outcome"), "timeout");
-        assert!(done.report("run_ns").as_u64().unwrap() >= 1_000_000_000, "{done}");
+        assert!(done.report("run_ns").as_u64().unwrap() >= 2_000_000_000, "{done}");
     }
 }
 
@@ -91,6 +91,6 @@ fn a_guest_out_of_memory_loses_the_program_and_not_the_agent() {
 #[test]
 fn a_program_that_scribbles_on_the_channel_ends_the_run() {
     for backend in backends() {
-        end(Run::on(backend).option("--timeout", "1"), "scribble", None).expect(125).says("garbled");
+        end(Run::on(backend), "scribble", None).expect(125).says("garbled");
     }
 }

@@ -133,6 +133,14 @@ impl<'a> Endpoint<'a> {
         core::mem::take(&mut self.has_news) && self.outgoing.alerted.swap(1, SeqCst) == 0
     }
 
+    /// Checks that nobody else has moved this end's positions, which would leave both ends waiting.
+    pub fn check(&self) -> Result<(), Garbled> {
+        let is_intact = self.outgoing.written.load(SeqCst) == self.written
+            && self.incoming.read.load(SeqCst) == self.read
+            && self.written.wrapping_sub(self.outgoing.read.load(SeqCst)) <= RING_WORDS;
+        if is_intact { Ok(()) } else { Err(Garbled) }
+    }
+
     /// Lets the other end alert this one again. Call it on waking, before looking at the rings.
     pub fn rearm(&self) {
         self.incoming.alerted.store(0, SeqCst);
@@ -196,6 +204,18 @@ mod tests {
         assert!(!monitor.must_alert(), "the agent no longer waits");
         agent.send(Frame { kind: 1, numbers: [0; 2], bytes: &[] });
         assert!(agent.must_alert());
+    }
+
+    #[test]
+    fn moved_positions_are_noticed() {
+        for index in 0..3 {
+            let channel = channel();
+            let monitor = Endpoint::of_monitor(&channel);
+            assert_eq!(monitor.check(), Ok(()));
+            [&channel.to_agent.written, &channel.to_agent.read, &channel.to_monitor.read][index]
+                .store(9, SeqCst);
+            assert_eq!(monitor.check(), Err(Garbled));
+        }
     }
 
     #[test]

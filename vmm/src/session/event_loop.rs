@@ -27,6 +27,8 @@ const DRAIN_BACKLOG_LIMIT: usize = 16 << 20;
 /// How long the agent gets to kill the program and send what it left. Software KVM needs the longer time.
 const DRAIN_TIME: Duration = Duration::from_secs(5);
 const SLOW_DRAIN_TIME: Duration = Duration::from_secs(30);
+/// A program that writes over the channel may silence the agent, so we also look unasked.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// So that a guest that never pauses cannot keep us from the clock.
 const MESSAGES_PER_TURN: usize = 256;
 
@@ -107,6 +109,7 @@ impl<'a, V> EventLoop<'a, V> {
         let mut has_more = false;
         if self.inbox.is_ready() {
             self.endpoint.rearm();
+            self.endpoint.check().map_err(|_| Error::Garbled)?;
             has_more = self.receive(buffer, stopped.is_some())?;
             self.upload.advance(&mut self.endpoint, buffer)?;
         }
@@ -221,12 +224,12 @@ impl<'a, V> EventLoop<'a, V> {
     /// Sleeps until there is news or the deadline comes. Returns whether there is input, if wished for.
     fn sleep(&self, wish: Wish) -> Result<bool, Error> {
         let (input, again) = match wish {
-            Wish::Read => (Some(rustix::stdio::stdin()), None),
-            Wish::AskAgainIn(soon) => (None, Some(Instant::now() + soon)),
-            Wish::Nothing => (None, None),
+            Wish::Read => (Some(rustix::stdio::stdin()), LONGEST_SLEEP),
+            Wish::AskAgainIn(soon) => (None, soon),
+            Wish::Nothing => (None, LONGEST_SLEEP),
         };
         let interrupts = self.cut_short.is_none().then_some(self.interrupts.as_fd());
-        let until = self.deadline.into_iter().chain(again).min();
+        let until = self.deadline.into_iter().chain([Instant::now() + again]).min();
         let [_, _, has_input] = wait_for([Some(self.inbox.waker.as_fd()), interrupts, input], until)?;
         Ok(has_input)
     }

@@ -36,8 +36,8 @@ fn catch(signal: c_int) {
     unsafe {
         let mut action: libc::sigaction = mem::zeroed();
         libc::sigaction(signal, ptr::null(), &mut action);
-        // Whoever started us with the signal ignored, as `nohup` does, meant it.
-        if action.sa_sigaction != libc::SIG_IGN {
+        // `nohup` means it, but a shell ignores SIGINT in every job that a script puts in the background.
+        if signal != libc::SIGHUP || action.sa_sigaction != libc::SIG_IGN {
             action.sa_sigaction = note as extern "C" fn(c_int) as usize;
             action.sa_flags = libc::SA_RESTART | libc::SA_RESETHAND;
             libc::sigaction(signal, &action, ptr::null_mut());

@@ -80,7 +80,10 @@ fn make<'a>(launcher: &'a Launcher, exits: &dyn Exits, draft: Draft) -> Result<G
         let _ = publish(draft, &ram, &state);
         restore(launcher, &ram, &state)
     });
-    Ok(restored.map_or(Guest::None, Guest::Ready))
+    let complain = |error: &io::Error| {
+        exits.console(format!("irs-vmm: this QEMU takes no snapshot: {error}\n").as_bytes())
+    };
+    Ok(restored.inspect_err(complain).map_or(Guest::None, Guest::Ready))
 }
 
 /// The stream opens with the name, size and address of each block of memory, and QEMU refuses a shared block
