@@ -113,7 +113,7 @@ fn bad_input_is_named() {
     write_program(at("orphan"), "#!/bin/sh\r\n");
     write_program(at("endless"), "#!./endless");
     fs::File::create(at("huge")).unwrap().set_len(1 << 40).unwrap();
-    let kernel = irs_vmm::kernel::choose(None).ok().and_then(|path| fs::read(path).ok()).unwrap();
+    let kernel = fs::read(irs_vmm::kernel::choose(None).unwrap()).unwrap();
     fs::write(at("half"), &kernel[..kernel.len() / 4]).unwrap();
 
     let cases = [

@@ -3,18 +3,35 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
 use rustix::process::Signal;
+use tempfile::TempDir;
 
 use crate::support::{Run, Running, scratch, soak, vm_backends};
 
-/// A run with a cache of its own, which prints something that differs with each boot.
+/// A cache of its own, beside a kernel that may be replaced.
+fn empty_cache() -> TempDir {
+    let cache = scratch();
+    install_kernel(cache.path());
+    cache
+}
+
+fn install_kernel(cache: &Path) {
+    fs::copy(irs_vmm::kernel::choose(None).unwrap(), cache.join("kernel")).unwrap();
+}
+
+/// Prints something that differs with each boot: the agent makes `/dev/shm` before any snapshot is taken.
 fn run(cache: &Path) -> Run {
-    let kernel = irs_vmm::kernel::choose(None).ok().unwrap();
-    let run =
-        Run::on("qemu").host_env("XDG_CACHE_HOME", cache).option("--kernel", kernel).option("--vcpus", "1");
-    // The agent made this directory before any snapshot was taken.
-    run.program("stat").arg("--format=%y").arg("/dev/shm")
+    let run = Run::on("qemu").host_env("XDG_CACHE_HOME", cache).option("--kernel", cache.join("kernel"));
+    run.option("--vcpus", "1").program("stat").arg("--format=%y").arg("/dev/shm")
+}
+
+fn is_saving(run: &Running, cache: &Path) -> bool {
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", run.pid())).into_iter().flatten().flatten();
+    let mut files = descriptors.filter_map(|descriptor| fs::read_link(descriptor.path()).ok());
+    files.any(|file| file.starts_with(cache) && file.to_string_lossy().ends_with("(deleted)"))
 }
 
 fn boot_of(run: Run) -> String {
@@ -31,20 +48,24 @@ fn has_qemu() -> bool {
 }
 
 #[test]
-fn runs_share_one_boot_until_its_snapshot_is_damaged() {
+fn runs_share_one_boot_until_its_snapshot_is_damaged_or_stale() {
     if !has_qemu() {
         return;
     }
-    let cache = scratch();
+    let cache = empty_cache();
     let cache = cache.path();
 
-    // A run that is killed while it holds the right to make the snapshot.
     let killed = run(cache).start();
-    while entries(cache).is_empty() && killed.is_running() {
-        std::thread::sleep(std::time::Duration::from_millis(1));
+    while killed.is_running() && !is_saving(&killed, cache) {
+        thread::sleep(Duration::from_millis(1));
     }
     killed.signal(Signal::KILL);
     killed.finish();
+    let names = entries(cache).into_iter().flat_map(|entry| fs::read_dir(entry).unwrap());
+    assert!(
+        names.flatten().all(|file| !file.file_name().to_string_lossy().starts_with('.')),
+        "a temporary file is left"
+    );
 
     let eight: Vec<_> = (0..8).map(|_| run(cache).start()).collect();
     let mut boots: Vec<_> =
@@ -60,10 +81,11 @@ fn runs_share_one_boot_until_its_snapshot_is_damaged() {
         &|| open("ram").set_len(1 << 20).unwrap(),
         &|| fs::remove_file(entry.join("manifest.json")).unwrap(),
     ];
-    for damage in &damages[..soak(1, damages.len())] {
-        damage();
+    let outdate: &dyn Fn() = &|| install_kernel(cache);
+    for spoil in damages[..soak(1, damages.len())].iter().chain([&outdate]) {
+        spoil();
         let remade = boot_of(run(cache));
-        assert!(!boots.contains(&remade), "a damaged snapshot was used");
+        assert!(!boots.contains(&remade), "a spoilt snapshot was used");
         assert_eq!(boot_of(run(cache)), remade);
         boots.push(remade);
     }
@@ -73,7 +95,7 @@ fn runs_share_one_boot_until_its_snapshot_is_damaged() {
 #[test]
 fn a_panic_during_boot_leaves_no_snapshot() {
     if has_qemu() {
-        let cache = scratch();
+        let cache = empty_cache();
         let done = run(cache.path()).option("--cmdline", "rdinit=/absent").finish();
         done.expect(125).says("panicked during boot").says("Kernel panic");
         assert_eq!(entries(cache.path()).len(), 0);

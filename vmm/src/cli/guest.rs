@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -24,6 +24,8 @@ const MEMORY_RANGE: std::ops::RangeInclusive<u64> = 64 * MIB..=(256 << 10) * MIB
 const MAX_CMDLINE: usize = 1024;
 /// A boot on a busy host may be slow, but it ends.
 const BOOT_LIMIT: Duration = Duration::from_secs(120);
+/// Software KVM interprets the guest's kernel.
+const SLOW_BOOT_FACTOR: u32 = 5;
 /// With `--timeout`, boot may take as long as the program, or this if it is more.
 const SHORTEST_BOOT_LIMIT: Duration = Duration::from_secs(30);
 
@@ -116,6 +118,8 @@ impl Options {
         let console = Console::new(self.console.as_ref().map(create).transpose()?, voice.verbose);
         let timeout = self.timeout.filter(|timeout| !timeout.is_zero());
         let boot_limit = timeout.map_or(BOOT_LIMIT, |timeout| timeout.max(SHORTEST_BOOT_LIMIT));
+        let is_slow = self.accel == Accel::Kvm && kvm::probe() == kvm::Host::Software;
+        let boot_limit = boot_limit.saturating_mul(if is_slow { SLOW_BOOT_FACTOR } else { 1 });
         Ok(Session { backend, job, vcpus: self.vcpus, timeout, boot_limit, out, console })
     }
 
@@ -132,7 +136,11 @@ impl Options {
                 // Before a kernel is fetched for nothing.
                 qemu::locate()?;
                 if self.accel == Accel::Auto {
-                    voice.note("no hardware KVM here, so the guest runs under QEMU's emulation");
+                    let why = match kvm::probe() {
+                        kvm::Host::Denied => "no permission to open /dev/kvm (see `irs-vmm doctor`)",
+                        _ => "no hardware KVM here",
+                    };
+                    voice.note(format_args!("{why}, so the guest runs under QEMU's emulation"));
                 }
                 Ok(Backend::Qemu(self.spec(job)?))
             }
@@ -161,7 +169,7 @@ impl Options {
         })
     }
 
-    fn read_initrd(&self, path: &PathBuf) -> io::Result<Vec<u8>> {
+    fn read_initrd(&self, path: &Path) -> io::Result<Vec<u8>> {
         // The archive and its contents are in RAM together.
         let limit = self.memory / 2;
         let mut bytes = Vec::new();
