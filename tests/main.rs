@@ -1,5 +1,8 @@
 //! End-to-end tests, through the `irs-vmm` binary.
 
+// Tells clippy that the helpers are test code too.
+#![cfg(test)]
+
 mod endings;
 mod files;
 mod setup;
