@@ -1,4 +1,31 @@
 //! Who may go next. Everything here is a pure state machine: no I/O, no clocks, no threads.
+//!
+//! - [`plan`] is a trace, compiled so that a thread can follow it alone.
+//! - [`engine`] knows what each thread is doing, and passes the turn as a [`policy`] says.
+//! - [`ownership`] says which memory a thread may use without asking.
 
 #![no_std]
 #![forbid(unsafe_code)]
+
+extern crate alloc;
+
+pub mod checksum;
+pub mod engine;
+mod kind;
+pub mod ownership;
+pub mod plan;
+pub mod policy;
+mod rng;
+
+pub use kind::Kind;
+pub use rng::Rng;
+
+/// A thread's number. Main is 1, and the others follow in order of creation.
+pub type Thread = u32;
+
+/// The moment at which `thread` has completed `count` events.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub thread: Thread,
+    pub count: u64,
+}

@@ -1,0 +1,117 @@
+//! Virtual time, in nanoseconds from the start of the process.
+//!
+//! The time that the program sees moves only in events: a little when it is read, and up to the
+//! deadline when a wait times out. So a replay sees the same times without their being recorded.
+//!
+//! *When* a wait times out is the scheduler's choice. It does so once nothing else can run, or once the
+//! other threads have done about as much work as would have filled the wait. The second rule lets a
+//! thread spin on a flag that a sleeper will set, and yet spares a watchdog's long timeout.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+
+use super::Engine;
+use crate::Thread;
+use crate::policy::Deed;
+
+const PER_ACCESS: u64 = 2;
+const PER_TURN: u64 = 1_000;
+const PER_YIELD: u64 = 100_000;
+const PER_READING: u64 = 1_000;
+
+#[derive(Default)]
+pub(super) struct Timers {
+    now: u64,
+    /// The work done so far, as time.
+    progress: u64,
+    /// Each waiting thread's deadline, and the progress at which it is due.
+    waits: BTreeMap<Thread, (u64, u64)>,
+    by_deadline: BTreeSet<(u64, Thread)>,
+    by_progress: BTreeSet<(u64, Thread)>,
+    expired: BTreeSet<Thread>,
+}
+
+impl Timers {
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    pub fn advance_to(&mut self, time: u64) {
+        self.now = self.now.max(time);
+    }
+
+    pub fn add(&mut self, thread: Thread, deadline: u64) {
+        let due = self.progress.saturating_add(deadline.saturating_sub(self.now));
+        self.waits.insert(thread, (deadline, due));
+        self.by_deadline.insert((deadline, thread));
+        self.by_progress.insert((due, thread));
+    }
+
+    pub fn remove(&mut self, thread: Thread) {
+        if let Some((deadline, due)) = self.waits.remove(&thread) {
+            self.by_deadline.remove(&(deadline, thread));
+            self.by_progress.remove(&(due, thread));
+        }
+    }
+
+    pub fn has(&self, thread: Thread) -> bool {
+        self.waits.contains_key(&thread)
+    }
+
+    pub fn charge_accesses(&mut self, accesses: u64) {
+        self.progress += accesses * PER_ACCESS;
+    }
+
+    pub fn charge_turn(&mut self, deed: Deed) {
+        self.progress += match deed {
+            Deed::Prepared => 0,
+            Deed::Yielded => PER_YIELD,
+            _ => PER_TURN,
+        };
+    }
+
+    /// Whichever wait is due, the one with the earliest deadline ends first.
+    fn due(&self) -> Option<Thread> {
+        let &(deadline, thread) = self.by_deadline.first()?;
+        (deadline <= self.now || self.by_progress.first()?.0 <= self.progress).then_some(thread)
+    }
+}
+
+impl Engine {
+    pub fn now(&self) -> u64 {
+        self.timers.now
+    }
+
+    /// The time for a program that asks. It differs each time, so that a loop on the clock ends.
+    pub fn read_clock(&mut self) -> u64 {
+        self.timers.now = self.timers.now.saturating_add(PER_READING);
+        self.timers.now
+    }
+
+    /// A wait has timed out.
+    pub fn reach(&mut self, deadline: u64) {
+        self.timers.advance_to(deadline);
+    }
+
+    /// The blocked thread with the earliest deadline.
+    pub fn next_timeout(&self) -> Option<Thread> {
+        self.timers.by_deadline.first().map(|&(_, thread)| thread)
+    }
+
+    /// Wakes a blocked thread with leave to time out.
+    pub fn expire(&mut self, thread: Thread) {
+        self.timers.expired.insert(thread);
+        self.wake(thread);
+    }
+
+    /// Whether `thread` was given leave to time out since it last asked.
+    pub fn take_expiry(&mut self, thread: Thread) -> bool {
+        self.timers.expired.remove(&thread)
+    }
+
+    pub(super) fn fire_due_timers(&mut self) {
+        while let Some(thread) = self.timers.due() {
+            self.timers.expired.insert(thread);
+            self.unblock(thread);
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The names of the policies, and what each promises.
+
+use alloc::boxed::Box;
+use alloc::string::{String, ToString};
+use core::fmt;
+use core::str::FromStr;
+
+use super::Policy;
+use super::free::Free;
+use super::lockstep::Lockstep;
+use super::qithread::{QiThread, Rules};
+use super::round_robin::RoundRobin;
+use super::serial::Serial;
+
+/// A policy as the user names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Choice {
+    Free,
+    Serial,
+    Lockstep,
+    RoundRobin,
+    QiThread(Rules),
+}
+
+/// What a policy puts in a repeatable order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Nothing,
+    Synchronisation,
+    /// Every event: no other thread runs during a turn.
+    Everything,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ChoiceError {
+    #[error("there is no policy `{0}`; the policies are {names}", names = Choice::ALL.map(Choice::name).join(", "))]
+    Name(String),
+    #[error("`{policy}` has no switch `{switch}`")]
+    Switch { policy: &'static str, switch: String },
+}
+
+impl Choice {
+    pub const QITHREAD: Self = Self::QiThread(Rules::ALL);
+    const ALL: [Self; 5] = [Self::Free, Self::Serial, Self::Lockstep, Self::RoundRobin, Self::QITHREAD];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Free => "free",
+            Self::Serial => "serial",
+            Self::Lockstep => "lockstep",
+            Self::RoundRobin => "round-robin",
+            Self::QiThread(_) => "qithread",
+        }
+    }
+
+    pub fn order(self) -> Order {
+        match self {
+            Self::Free => Order::Nothing,
+            Self::RoundRobin | Self::QiThread(_) => Order::Synchronisation,
+            Self::Serial | Self::Lockstep => Order::Everything,
+        }
+    }
+
+    /// Whether threads run side by side on memory that they own.
+    pub fn needs_ownership(self) -> bool {
+        self == Self::Lockstep
+    }
+
+    /// `sees_accesses` is whether running threads use up their budgets.
+    pub fn build(self, seed: u64, sees_accesses: bool) -> Box<dyn Policy> {
+        match self {
+            Self::Free => Box::new(Free::default()),
+            Self::Serial => Box::new(Serial::new(seed)),
+            Self::Lockstep => Box::new(Lockstep::new(seed, sees_accesses)),
+            Self::RoundRobin => Box::new(RoundRobin::default()),
+            Self::QiThread(rules) => Box::new(QiThread::new(rules)),
+        }
+    }
+}
+
+impl FromStr for Choice {
+    type Err = ChoiceError;
+
+    fn from_str(text: &str) -> Result<Self, ChoiceError> {
+        let mut words = text.split(',');
+        let name = words.next().unwrap_or_default();
+        let named = Self::ALL.into_iter().find(|choice| choice.name() == name);
+        let mut choice = named.ok_or_else(|| ChoiceError::Name(name.to_string()))?;
+        for word in words {
+            let (on, switch) = word.strip_prefix('-').map_or((true, word.trim_start_matches('+')), |off| (false, off));
+            let switched = match choice {
+                Self::QiThread(rules) => rules.switched(switch, on).map(Self::QiThread),
+                _ => None,
+            };
+            choice = switched.ok_or_else(|| ChoiceError::Switch { policy: choice.name(), switch: switch.to_string() })?;
+        }
+        Ok(choice)
+    }
+}
+
+impl fmt::Display for Choice {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.name())?;
+        match self {
+            Self::QiThread(rules) => rules.switched_off().try_for_each(|rule| write!(out, ",-{rule}")),
+            _ => Ok(()),
+        }
+    }
+}

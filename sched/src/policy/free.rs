@@ -1,0 +1,54 @@
+//! No order: the turn goes to whoever asks while it is free.
+
+use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+
+use super::{Admission, Decision, Deed, Policy, UNLIMITED, Want};
+use crate::Thread;
+
+#[derive(Default)]
+pub struct Free {
+    holder: Option<Thread>,
+    waiting: Vec<Thread>,
+    decisions: VecDeque<Decision>,
+}
+
+impl Free {
+    fn run(&mut self, thread: Thread) {
+        self.decisions.push_back(Decision::Run(thread, UNLIMITED));
+    }
+}
+
+impl Policy for Free {
+    fn admit(&mut self, thread: Thread, _: Admission) {
+        self.run(thread);
+    }
+
+    fn request(&mut self, thread: Thread, want: Want, _: u64) {
+        match (want, self.holder) {
+            (Want::Budget, _) => self.run(thread),
+            (Want::Turn(_), Some(_)) => self.waiting.push(thread),
+            (Want::Turn(_), None) => {
+                self.holder = Some(thread);
+                self.decisions.push_back(Decision::Turn(thread));
+            }
+        }
+    }
+
+    fn finish(&mut self, thread: Thread, _: Deed, _: u64) {
+        self.remove(thread);
+        self.run(thread);
+    }
+
+    fn remove(&mut self, thread: Thread) {
+        self.waiting.retain(|&waiting| waiting != thread);
+        if self.holder.take_if(|holder| *holder == thread).is_some() {
+            // They ask again when they wake. Handing the turn to a sleeper would make all wait for it.
+            self.decisions.extend(self.waiting.drain(..).map(|thread| Decision::Run(thread, UNLIMITED)));
+        }
+    }
+
+    fn decide(&mut self) -> Option<Decision> {
+        self.decisions.pop_front()
+    }
+}
