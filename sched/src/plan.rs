@@ -148,6 +148,10 @@ impl<'a> Plan<'a> {
         Self(bytes)
     }
 
+    pub fn is_given(self) -> bool {
+        !self.0.is_empty()
+    }
+
     pub fn threads(self) -> Thread {
         self.word(0) as Thread
     }

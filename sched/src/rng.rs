@@ -1,7 +1,7 @@
 //! The one source of seeded choices.
 
 /// SplitMix64. What a seed means must never change, so this is not left to a crate that may.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Rng(u64);
 
 impl Rng {

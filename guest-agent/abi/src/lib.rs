@@ -9,3 +9,4 @@ pub mod channel;
 pub mod message;
 pub mod paths;
 pub mod region;
+pub mod schedule;

@@ -1,10 +1,39 @@
 //! libirs, the part of irs-vmm that runs inside the program.
+//!
+//! The program calls in through [`api`]. An event that may simply go on is only counted there. Anything
+//! else becomes a [`visit::Visit`], in which the thread passes the trace's gate and takes turns as
+//! `irs_sched` decides.
+//!
+//! This library stands in front of libc, and its own calls would come back to it. So it has no `std`
+//! and its own heap, makes its system calls directly, and reaches what it replaces through `real!`.
 
 #![no_std]
 
+extern crate alloc;
+
+#[macro_use]
+mod interpose;
+
+mod api;
+mod heap;
+mod link;
+mod lock;
+mod park;
+mod process;
+mod record;
+mod report;
+mod role;
+mod run;
+mod scheduler;
+mod shadow;
+mod sys;
+mod thread;
+mod tls;
+mod visit;
+mod watchdog;
+
 #[cfg(panic = "abort")]
 #[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
-    // SAFETY: `abort` has no preconditions.
-    unsafe { libc::abort() }
+fn panic(info: &core::panic::PanicInfo) -> ! {
+    report::fail(format_args!("a fault in the irs-vmm runtime: {info}"))
 }

@@ -1,0 +1,124 @@
+//! libc's `syscall`, through which Rust, libstdc++ and libgomp reach futexes.
+//!
+//! Whether a program makes a futex call follows from its atomic operations. If we cannot see those, it
+//! depends on timing. Such calls are scheduled, but kept off the clocks, so that they do not spoil a
+//! recording of everything else.
+
+use core::ffi::{c_int, c_long};
+use core::ptr;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32};
+
+use irs_abi::schedule::Caveat;
+use irs_sched::Kind;
+use irs_sched::engine::{Object, Wait, WaitKind};
+use libc::timespec;
+
+use super::time::{self, deadline_at, duration_of, to_real};
+use super::{error_of, fail_with, random, signals, world};
+use crate::park::Woken;
+use crate::shadow::Access;
+use crate::visit::{Limits, Probe, Visit, nudge};
+use crate::{link, process, run};
+
+/// Set once a thread that we do not schedule has waited in the kernel.
+static KERNEL_HAS_WAITERS: AtomicBool = AtomicBool::new(false);
+
+fn enter() -> Option<Visit> {
+    let mut visit = Visit::enter()?;
+    if !run::get().is_instrumented() {
+        visit.stop_counting();
+        if visit.scheduler().engine.live().len() > 1 {
+            link::add_caveat(Caveat::UnseenAtomics);
+        }
+    }
+    Some(visit)
+}
+
+pub unsafe fn futex(word: *mut u32, operation: c_int, value: u32, time: *const timespec, other: usize, bits: u32) -> c_long {
+    let in_kernel = |time: *const timespec| {
+        real!(syscall(libc::SYS_futex, word.addr(), operation as usize, value as usize, time.addr(), other, bits as usize))
+    };
+    let command = operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
+    let is_shared = operation & libc::FUTEX_PRIVATE_FLAG == 0 && world::has_shared_memory();
+    let bits = if matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET) { bits } else { u32::MAX };
+    let wake = |word: usize, most: usize| match enter() {
+        Some(mut visit) => visit.event(Kind::Signal, |attempt| attempt.signal(Object::At(word), most, bits)) as c_long,
+        None => (nudge(), 0).1,
+    };
+    match command {
+        _ if word.is_null() || !word.is_aligned() || bits == 0 => in_kernel(time),
+        libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET => {
+            let is_real = operation & libc::FUTEX_CLOCK_REALTIME != 0;
+            let clock = if is_real { libc::CLOCK_REALTIME } else { libc::CLOCK_MONOTONIC };
+            let clock = (command == libc::FUTEX_WAIT_BITSET).then_some(clock);
+            wait(AtomicU32::from_ptr(word), value, clock, time, bits, is_shared).unwrap_or_else(|| {
+                KERNEL_HAS_WAITERS.store(true, SeqCst);
+                let real_time = clock.filter(|_| !time.is_null()).map(|clock| to_real(clock, time));
+                in_kernel(real_time.as_ref().map_or(time, ptr::from_ref))
+            })
+        }
+        libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET => {
+            let elsewhere = if is_shared || KERNEL_HAS_WAITERS.load(SeqCst) { in_kernel(time).max(0) } else { 0 };
+            elsewhere + wake(word.addr(), (value as c_int).max(1) as usize)
+        }
+        // A waiter must expect to wake for no reason, so waking all serves for moving them.
+        libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => match in_kernel(time) {
+            failed @ ..0 => failed,
+            woken if command == libc::FUTEX_WAKE_OP => woken + wake(word.addr(), usize::MAX) + wake(other, usize::MAX),
+            woken => woken + wake(word.addr(), usize::MAX),
+        },
+        _ => in_kernel(time),
+    }
+}
+
+/// With a clock, `time` is a moment on it. Without, it is a duration.
+unsafe fn wait(
+    word: &AtomicU32,
+    expected: u32,
+    clock: Option<libc::clockid_t>,
+    time: *const timespec,
+    bits: u32,
+    is_shared: bool,
+) -> Option<c_long> {
+    word.as_ptr().read_volatile();
+    let Ok(duration) = duration_of(time) else { return Some(fail_with(libc::EINVAL)) };
+    let mut visit = enter()?;
+    let deadline = match clock {
+        Some(clock) => deadline_at(clock, time).ok().flatten(),
+        None => duration.map(|duration| visit.deadline_in(duration)),
+    };
+    let queue = Object::At(word.as_ptr().addr());
+    let compared = [Access { address: word.as_ptr().addr(), size: size_of::<u32>(), write: false }];
+    let queued = visit.event_on(&compared, Kind::Enqueue, |attempt| {
+        let (me, unchanged) = (attempt.me, word.load(Relaxed) == expected);
+        attempt.touch(queue);
+        unchanged.then(|| attempt.engine().enqueue(queue, me, bits))
+    });
+    if queued.is_none() {
+        return Some(fail_with(libc::EAGAIN));
+    }
+    let is_ready = |_| if word.load(Relaxed) == expected { Woken::TimedOut } else { Woken::Notified };
+    let probe = is_shared.then_some(Probe { is_ready: &is_ready, can_wait: false, external: false });
+    let limits = Limits { deadline, probe, cancellable: false, interruptible: Some(signals::may_not_restart) };
+    let cut = visit.wait(Kind::Resume, &limits, |attempt| {
+        let me = attempt.me;
+        let may_leave = attempt.engine().signalled_by(me).is_some() || attempt.may_give_up();
+        may_leave.then(|| attempt.leave_queue(queue)).ok_or(Wait::Signal(WaitKind::Futex, queue))
+    });
+    Some(cut.map_or(0, |cut| fail_with(error_of(visit, cut))))
+}
+
+export! {
+    fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+        match number {
+            libc::SYS_futex => return futex(a as _, b as _, c as _, d as _, e, f as _),
+            libc::SYS_getrandom if random::fill(a as _, b) => return b as c_long,
+            libc::SYS_sched_yield => return time::yield_turn().into(),
+            libc::SYS_clock_gettime => return time::get_time(a as _, b as _).into(),
+            libc::SYS_exit_group => process::finish(),
+            _ => {}
+        }
+        real!(syscall(number, a, b, c, d, e, f))
+    }
+}

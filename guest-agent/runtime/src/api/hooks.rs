@@ -1,0 +1,180 @@
+//! The hooks that `-fsanitize=thread` puts before plain accesses, and the fast path of every access.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::{Mode, Slot};
+use irs_sched::ownership::GRANULE_BITS;
+use irs_sched::{Kind, Stamp, checksum};
+
+use crate::shadow::{self, Access};
+use crate::visit::Visit;
+use crate::{process, record, role, tls};
+
+/// The hooks of one structure copy are at most this many bytes of code apart.
+const PAIR_DISTANCE: usize = 64;
+
+/// Counts the event if nothing stands in its way.
+#[inline(always)]
+pub fn try_start(slot: &Slot, code: u32, accesses: &[Access]) -> bool {
+    let count = slot.count.load(Relaxed);
+    if count >= slot.stop.load(Relaxed) {
+        return false;
+    }
+    if let Some(known) = record::known(slot) {
+        let event = Stamp { thread: slot.thread.load(Relaxed), count: count + 1 };
+        for access in accesses {
+            let usable = if stays_in_granule(access.address, access.size) {
+                shadow::try_use(access.address >> GRANULE_BITS, access.write, event, known)
+            } else {
+                try_use_all(*access, event, known)
+            };
+            if !usable {
+                return false;
+            }
+        }
+    }
+    role::count_event(slot, count, code);
+    true
+}
+
+#[inline(never)]
+fn try_use_all(access: Access, event: Stamp, known: &record::Known) -> bool {
+    access.granules().all(|granule| shadow::try_use(granule, access.write, event, known))
+}
+
+#[cold]
+pub fn start_slowly(code: u32, accesses: &[Access]) {
+    if let Some(visit) = Visit::enter() {
+        visit.access(code, accesses);
+    }
+}
+
+/// Completes an event whose end we can see, if anyone needs to know.
+#[inline(always)]
+pub fn complete(slot: &Slot) {
+    if slot.count.load(Relaxed) >= slot.stop.load(Relaxed) {
+        drop(Visit::enter());
+    }
+}
+
+#[inline(always)]
+fn read(address: usize, size: usize, site: usize) {
+    let Some(slot) = tls::slot() else { return };
+    let code = checksum::code(Kind::Read, size);
+    if !stays_in_granule(address, size) || !try_start(slot, code, &[Access { address, size, write: false }]) {
+        read_slowly(address, size, site, slot);
+    }
+}
+
+#[inline(always)]
+fn write(address: usize, size: usize, site: usize) {
+    let Some(slot) = tls::slot() else { return };
+    slot.write_address.store(address as u64, Relaxed);
+    slot.write_site.store(site as u64, Relaxed);
+    slot.write_count.store(slot.count.load(Relaxed) + 1, Relaxed);
+    let code = checksum::code(Kind::Write, size);
+    if !stays_in_granule(address, size) || !try_start(slot, code, &[Access { address, size, write: true }]) {
+        write_slowly(address, size, site, slot);
+    }
+}
+
+/// Testing this first leaves the fast path with no call, and so with no registers to save.
+#[inline(always)]
+fn stays_in_granule(address: usize, size: usize) -> bool {
+    size != 0 && size <= (1 << GRANULE_BITS) - address % (1 << GRANULE_BITS)
+}
+
+/// GCC copies a structure as: hook for the write, hook for the read, copy. So a read that comes hard upon
+/// a write may yet have that write to make, and must keep its memory.
+#[inline(never)]
+extern "C" fn read_slowly(address: usize, size: usize, site: usize, slot: &Slot) {
+    let (code, read) = (checksum::code(Kind::Read, size), Access { address, size, write: false });
+    if try_start(slot, code, &[read]) {
+        return;
+    }
+    let follows_write = slot.write_count.load(Relaxed) == slot.count.load(Relaxed)
+        && site.wrapping_sub(slot.write_site.load(Relaxed) as usize) <= PAIR_DISTANCE;
+    let write = Access { address: slot.write_address.load(Relaxed) as usize, size, write: true };
+    tls::set_site(site);
+    start_slowly(code, &[read, write][..1 + usize::from(follows_write)]);
+}
+
+#[inline(never)]
+extern "C" fn write_slowly(address: usize, size: usize, site: usize, slot: &Slot) {
+    let (code, write) = (checksum::code(Kind::Write, size), [Access { address, size, write: true }]);
+    if !try_start(slot, code, &write) {
+        tls::set_site(site);
+        start_slowly(code, &write);
+    }
+}
+
+/// Like `export!`, but passes the return address in a register.
+macro_rules! hooks {
+    ($($name:ident: $access:ident $size:expr;)*) => {$(
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        pub unsafe extern "C" fn $name(address: usize, size: usize) {
+            extern "C" fn body(address: usize, size: usize, site: usize) {
+                let fixed: Option<usize> = $size;
+                $access(address, fixed.unwrap_or(size), site);
+            }
+            core::arch::naked_asm!(".cfi_startproc", "mov rdx, [rsp]", "jmp {}", ".cfi_endproc", sym body)
+        }
+    )*};
+}
+
+hooks! {
+    __tsan_read1: read Some(1);
+    __tsan_read2: read Some(2);
+    __tsan_read4: read Some(4);
+    __tsan_read8: read Some(8);
+    __tsan_read16: read Some(16);
+    __tsan_unaligned_read2: read Some(2);
+    __tsan_unaligned_read4: read Some(4);
+    __tsan_unaligned_read8: read Some(8);
+    __tsan_unaligned_read16: read Some(16);
+    __tsan_read_range: read None;
+    __tsan_vptr_read: read Some(8);
+    __tsan_write1: write Some(1);
+    __tsan_write2: write Some(2);
+    __tsan_write4: write Some(4);
+    __tsan_write8: write Some(8);
+    __tsan_write16: write Some(16);
+    __tsan_unaligned_write2: write Some(2);
+    __tsan_unaligned_write4: write Some(4);
+    __tsan_unaligned_write8: write Some(8);
+    __tsan_unaligned_write16: write Some(16);
+    __tsan_write_range: write None;
+    __tsan_vptr_update: write Some(8);
+}
+
+macro_rules! unaligned {
+    ($($load:ident $store:ident $type:ty;)*) => {$(
+        export! {
+            fn $load(place: *const $type) -> $type {
+                read(place.addr(), size_of::<$type>(), tls::site());
+                place.read_unaligned()
+            }
+
+            fn $store(place: *mut $type, value: $type) {
+                write(place.addr(), size_of::<$type>(), tls::site());
+                place.write_unaligned(value);
+            }
+        }
+    )*};
+}
+
+unaligned! {
+    __sanitizer_unaligned_load16 __sanitizer_unaligned_store16 u16;
+    __sanitizer_unaligned_load32 __sanitizer_unaligned_store32 u32;
+    __sanitizer_unaligned_load64 __sanitizer_unaligned_store64 u64;
+}
+
+export! {
+    /// Every instrumented file's constructor calls this.
+    fn __tsan_init() {
+        if tls::context().or_else(process::start_late).is_some() {
+            process::engage(Mode::Instrumented);
+        }
+    }
+}

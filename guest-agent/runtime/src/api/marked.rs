@@ -1,0 +1,137 @@
+//! The IRS interface, for programs that mark their accesses by hand. `c/marked.c` leads here.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::ffi::{CStr, c_char, c_int};
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::{Call, Mode, TEXT_BYTES};
+use irs_sched::plan::{self, Plan};
+use irs_sched::policy::Choice;
+use irs_sched::{Kind, Thread};
+use irs_trace::MAX_THREADS;
+
+use super::threads;
+use crate::lock::Mutex;
+use crate::role::{self, Role};
+use crate::thread::Context;
+use crate::visit::Visit;
+use crate::{link, process, report, run, scheduler, tls};
+
+/// The bytes of the plan from `initialize_trace`.
+static EMBEDDED_PLAN: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+
+/// Programs that have been built keep this layout in them, so it never changes.
+#[repr(C)]
+pub struct Interface {
+    initialize_trace: unsafe extern "C" fn(*const c_char),
+    thread_reg: extern "C" fn(c_int),
+    before: unsafe extern "C" fn(c_int),
+    after: unsafe extern "C" fn(c_int),
+    reset_clock: extern "C" fn(),
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn irs_marked_v1() -> &'static Interface {
+    process::start_alone();
+    process::engage(Mode::Marked);
+    if run::get().mode != Some(Mode::Marked) {
+        report::fail(format_args!("code built with --manual was loaded into a program that already has other events"));
+    }
+    &Interface { initialize_trace, thread_reg, before: irs_before, after: irs_after, reset_clock }
+}
+
+export! {
+    fn irs_before(id: c_int) {
+        match link::page().slots.get(id as usize) {
+            Some(slot) if slot.count.load(Relaxed) < slot.stop.load(Relaxed) => {}
+            _ => before_slowly(id),
+        }
+    }
+
+    fn irs_after(id: c_int) {
+        let slot = link::page().slots.get(id as usize).map(|slot| (slot, slot.count.load(Relaxed) + 1));
+        match slot {
+            Some((slot, count)) if count < slot.stop.load(Relaxed) => slot.count.store(count, Relaxed),
+            _ => after_slowly(id),
+        }
+    }
+}
+
+#[inline(never)]
+extern "C" fn before_slowly(id: c_int) {
+    let (me, role) = play(id);
+    let mut visit = Visit::enter_as(me, role);
+    visit.pass_gate();
+    if run::get().marked_events_take_turns() {
+        visit.take_turn(Kind::Marked);
+        visit.keep_turn();
+    }
+}
+
+#[inline(never)]
+extern "C" fn after_slowly(id: c_int) {
+    let (me, role) = play(id);
+    Visit::enter_as(me, role).end_marked_event(role);
+}
+
+extern "C" fn thread_reg(id: c_int) {
+    let (me, role) = play(id);
+    // The role may have been freed since this thread last played it.
+    process::cast(&mut scheduler::lock(), role.number, me);
+}
+
+#[inline]
+fn play(id: c_int) -> (&'static Context, Role) {
+    let number = id as Thread;
+    if !(1..=MAX_THREADS).contains(&number) {
+        report::fail(format_args!("the program names thread {id}, but threads count from 1 to {MAX_THREADS}"));
+    }
+    let me = tls::context().unwrap_or_else(threads::adopt_current);
+    if me.role.load(Relaxed) != number || !Role::of(number).is_started() {
+        process::cast(&mut scheduler::lock(), number, me);
+    }
+    (me, Role::of(number))
+}
+
+unsafe extern "C" fn initialize_trace(text: *const c_char) {
+    let run = run::get();
+    if !run.plan_is_given {
+        let text = if text.is_null() { b"{}" } else { CStr::from_ptr(text).to_bytes() };
+        if run.owner {
+            send_to_monitor(text);
+        }
+        let trace = irs_trace::parse_vc(&String::from_utf8_lossy(text))
+            .unwrap_or_else(|error| report::fail(format_args!("initialize_trace: {error}")));
+        link::use_slots_up_to(trace.threads());
+        let mut bytes = EMBEDDED_PLAN.lock();
+        *bytes = plan::compile(&trace);
+        // The bytes stay until the next call, which replaces the plan too.
+        let plan = Plan::new(core::slice::from_raw_parts(bytes.as_ptr(), bytes.len()));
+        run::update(|run| run.plan = plan);
+        if run.asked_policy.is_none() && run.policy != Choice::Free {
+            process::switch_policy(Choice::Free);
+        }
+    }
+    reset_clock();
+}
+
+/// The monitor reads it too, to explain what goes wrong and to serve the trap gate.
+fn send_to_monitor(text: &[u8]) {
+    let me = tls::context().unwrap_or_else(threads::adopt_current);
+    let mut pieces = text.chunks(TEXT_BYTES);
+    loop {
+        link::page().text.set(pieces.next().unwrap_or_default());
+        link::call(me.number, Call::TraceText, [(pieces.len() == 0).into(), 0]);
+        if pieces.len() == 0 {
+            return;
+        }
+    }
+}
+
+extern "C" fn reset_clock() {
+    scheduler::lock().engine.recast();
+    if role::restart_all() && run::get().trap {
+        link::call(tls::context().unwrap_or_else(threads::adopt_current).number, Call::Reset, [0; 2]);
+    }
+}

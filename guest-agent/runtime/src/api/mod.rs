@@ -1,0 +1,55 @@
+//! All that the program can call.
+//!
+//! The argument for the unsafe code here is the same throughout, and is given once: each pointer is the
+//! caller's, and is used only as the C function of that name may use it. Where glibc's own layout of an
+//! object is read, the place says so.
+
+#![allow(unsafe_op_in_unsafe_fn)]
+
+mod annotations;
+mod atomics;
+mod c11;
+pub mod cancel;
+mod conditions;
+mod descriptors;
+mod futex;
+mod hooks;
+mod locks;
+mod malloc;
+mod marked;
+mod once;
+mod polling;
+mod random;
+mod semaphores;
+mod signals;
+pub mod stdio;
+mod strings;
+pub mod threads;
+pub mod time;
+pub mod world;
+
+use core::ffi::c_int;
+
+use crate::visit::{Cut, Visit};
+
+fn errno() -> c_int {
+    // SAFETY: libc gives this thread's `errno`.
+    unsafe { *libc::__errno_location() }
+}
+
+/// Fails in the manner of a system call.
+fn fail_with<R: From<i8>>(error: c_int) -> R {
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = error };
+    R::from(-1)
+}
+
+/// The error number for a wait that was cut short. A cancelled thread does not come back from here.
+fn error_of(visit: Visit, cut: Cut) -> c_int {
+    drop(visit);
+    match cut {
+        Cut::TimedOut => libc::ETIMEDOUT,
+        Cut::Interrupted => libc::EINTR,
+        Cut::Cancelled => cancel::act(),
+    }
+}

@@ -1,0 +1,167 @@
+//! `poll`, `select` and `epoll_wait`: tried with no timeout during the turn, and timed by the virtual clock.
+
+use alloc::vec::Vec;
+use core::ffi::c_int;
+use core::ptr;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_sched::Kind;
+use irs_sched::engine::{Object, Wait, WaitKind};
+use irs_sched::policy::Deed;
+use libc::{epoll_event, fd_set, nfds_t, pollfd, sigset_t, timespec, timeval};
+
+use super::descriptors::changing_readiness;
+use super::time::duration_of;
+use super::{error_of, fail_with, signals};
+use crate::park::Woken;
+use crate::sys::{self, MILLISECOND};
+use crate::visit::{Cut, Limits, Probe, Visit};
+use crate::run;
+
+static EPOLL_WATCHES_STANDARD_STREAM: AtomicBool = AtomicBool::new(false);
+
+/// Waits up to `limit` milliseconds for any of the descriptors.
+pub fn probe(watched: &mut [pollfd], limit: c_int) -> Woken {
+    // SAFETY: the kernel writes within `watched`.
+    match unsafe { sys::call(libc::SYS_poll, [watched.as_mut_ptr() as usize, watched.len(), limit as usize]) } {
+        0 => Woken::TimedOut,
+        1.. => Woken::Notified,
+        _ => Woken::Interrupted,
+    }
+}
+
+pub fn duration_of_timeval(time: timeval) -> u64 {
+    (time.tv_sec.max(0) as u64).saturating_mul(sys::SECOND).saturating_add(time.tv_usec.max(0) as u64 * 1000)
+}
+
+fn duration_of_milliseconds(limit: c_int) -> Option<u64> {
+    u64::try_from(limit).ok().map(|limit| limit * MILLISECOND)
+}
+
+struct Watch {
+    descriptors: Vec<pollfd>,
+    duration: Option<u64>,
+    /// The signals to block during the wait, if not the thread's own.
+    mask: *const sigset_t,
+    external: bool,
+}
+
+impl Watch {
+    fn new(descriptors: Vec<pollfd>, duration: Option<u64>, mask: *const sigset_t) -> Self {
+        let external = descriptors.iter().any(|watched| (0..=2).contains(&watched.fd));
+        Self { descriptors, duration, mask, external }
+    }
+
+    /// `call` is the program's call with a given timeout. It gives 0 if nothing is ready.
+    unsafe fn wait(self, mut call: impl FnMut(Option<u64>) -> c_int) -> c_int {
+        let run = run::get();
+        let matters = run.mode.is_some() || (!run.real_time && self.duration.is_some_and(|duration| duration > 0));
+        let Some(mut visit) = matters.then(Visit::enter).flatten() else { return call(self.duration) };
+        let is_ready = |limit| match self.mask.as_ref() {
+            Some(mask) if signals::pending() & !signals::bits(mask) != 0 => Woken::Notified,
+            _ => probe(&mut self.descriptors.clone(), limit),
+        };
+        let limits = Limits {
+            deadline: self.duration.filter(|&duration| duration > 0).map(|duration| visit.deadline_in(duration)),
+            probe: Some(Probe { is_ready: &is_ready, can_wait: true, external: self.external }),
+            interruptible: Some(|| true),
+            cancellable: true,
+        };
+        let outcome = visit.wait(Kind::Io, &limits, |attempt| {
+            attempt.touch(Object::Io);
+            if attempt.is_cancelled() {
+                return Ok(Err(Cut::Cancelled));
+            }
+            let ready = call(Some(0));
+            if ready == 0 {
+                attempt.deed = Deed::Yielded;
+            }
+            if ready != 0 || self.duration == Some(0) { Ok(Ok(ready)) } else { attempt.wait(Wait::Retry(WaitKind::Io, Object::Io)) }
+        });
+        drop(self);
+        outcome.unwrap_or_else(|cut| if cut == Cut::TimedOut { 0 } else { fail_with(error_of(visit, cut)) })
+    }
+}
+
+fn with_timespec<R>(duration: Option<u64>, call: impl FnOnce(*const timespec) -> R) -> R {
+    call(duration.map(sys::timespec).as_ref().map_or(ptr::null(), ptr::from_ref))
+}
+
+unsafe fn poll_for(watched: *mut pollfd, count: nfds_t, duration: Option<u64>, mask: *const sigset_t) -> c_int {
+    let descriptors = (0..count as usize).map(|index| *watched.add(index)).collect();
+    Watch::new(descriptors, duration, mask)
+        .wait(|duration| with_timespec(duration, |time| real!(ppoll(watched, count, time, mask))))
+}
+
+unsafe fn select_for(count: c_int, sets: [*mut fd_set; 3], duration: Option<u64>, mask: *const sigset_t) -> c_int {
+    // The sets may be of any size, so they are taken as words.
+    let words = (count.max(0) as usize).div_ceil(64);
+    let asked = sets.map(|set| (0..words).filter(|_| !set.is_null()).map(|word| *set.cast::<u64>().add(word)).collect::<Vec<_>>());
+    let descriptors = asked.iter().zip([libc::POLLIN, libc::POLLOUT, libc::POLLPRI]).flat_map(|(set, events)| {
+        let is_set = |&fd: &c_int| set.get(fd as usize / 64).is_some_and(|word| word >> (fd % 64) & 1 != 0);
+        (0..count).filter(is_set).map(move |fd| pollfd { fd, events, revents: 0 })
+    });
+    Watch::new(descriptors.collect(), duration, mask).wait(|duration| {
+        for (set, asked) in sets.into_iter().zip(&asked).filter(|(set, _)| !set.is_null()) {
+            set.cast::<u64>().copy_from_nonoverlapping(asked.as_ptr(), asked.len());
+        }
+        with_timespec(duration, |time| real!(pselect(count, sets[0], sets[1], sets[2], time, mask)))
+    })
+}
+
+unsafe fn epoll_for(epoll: c_int, events: *mut epoll_event, room: c_int, limit: c_int, mask: *const sigset_t) -> c_int {
+    let descriptors = alloc::vec![pollfd { fd: epoll, events: libc::POLLIN, revents: 0 }];
+    let external = EPOLL_WATCHES_STANDARD_STREAM.load(Relaxed);
+    Watch { descriptors, duration: duration_of_milliseconds(limit), mask, external }
+        .wait(|duration| real!(epoll_pwait(epoll, events, room, if duration == Some(0) { 0 } else { limit }, mask)))
+}
+
+export! {
+    fn poll(watched: *mut pollfd, count: nfds_t, limit: c_int) -> c_int {
+        poll_for(watched, count, duration_of_milliseconds(limit), ptr::null())
+    }
+
+    fn __poll_chk(watched: *mut pollfd, count: nfds_t, limit: c_int, room: usize) -> c_int {
+        if room / size_of::<pollfd>() < count as usize {
+            return real!(__poll_chk(watched, count, limit, room));
+        }
+        poll_for(watched, count, duration_of_milliseconds(limit), ptr::null())
+    }
+
+    fn ppoll(watched: *mut pollfd, count: nfds_t, time: *const timespec, mask: *const sigset_t) -> c_int {
+        duration_of(time).map_or_else(fail_with, |duration| poll_for(watched, count, duration, mask))
+    }
+
+    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, time: *mut timeval) -> c_int {
+        let ready = select_for(count, [read, write, except], time.as_ref().copied().map(duration_of_timeval), ptr::null());
+        if let Some(time) = time.as_mut().filter(|_| ready == 0) {
+            *time = timeval { tv_sec: 0, tv_usec: 0 };
+        }
+        ready
+    }
+
+    fn pselect(
+        count: c_int,
+        read: *mut fd_set,
+        write: *mut fd_set,
+        except: *mut fd_set,
+        time: *const timespec,
+        mask: *const sigset_t,
+    ) -> c_int {
+        duration_of(time).map_or_else(fail_with, |duration| select_for(count, [read, write, except], duration, mask))
+    }
+
+    fn epoll_wait(epoll: c_int, events: *mut epoll_event, room: c_int, limit: c_int) -> c_int {
+        epoll_for(epoll, events, room, limit, ptr::null())
+    }
+
+    fn epoll_pwait(epoll: c_int, events: *mut epoll_event, room: c_int, limit: c_int, mask: *const sigset_t) -> c_int {
+        epoll_for(epoll, events, room, limit, mask)
+    }
+
+    fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int {
+        EPOLL_WATCHES_STANDARD_STREAM.fetch_or((0..=2).contains(&fd), Relaxed);
+        changing_readiness(|| real!(epoll_ctl(epoll, operation, fd, event)))
+    }
+}

@@ -1,0 +1,90 @@
+//! Randomness, from the seed.
+
+use core::ffi::{CStr, c_char, c_double, c_int, c_long, c_uint, c_void};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_sched::Kind;
+use irs_sched::engine::Object;
+use libc::FILE;
+
+use super::descriptors::{Class, class_of};
+use crate::visit::Visit;
+use crate::{process, tls};
+
+/// Spares every other program a look at what `fread` reads from.
+static HAS_RANDOM_STREAM: AtomicBool = AtomicBool::new(false);
+
+fn draw() -> Option<u64> {
+    let random = &tls::context().or_else(process::start_late)?.own().random;
+    let mut generator = random.get();
+    let drawn = generator.next_u64();
+    random.set(generator);
+    Some(drawn)
+}
+
+/// Gives `false` in a thread that we do not schedule.
+pub unsafe fn fill(buffer: *mut u8, size: usize) -> bool {
+    let fill_at = |start: usize| Some(buffer.add(start).copy_from(draw()?.to_le_bytes().as_ptr(), (size - start).min(8)));
+    (0..size).step_by(8).try_for_each(fill_at).is_some()
+}
+
+/// libc's generators have one state for all threads, so who draws first matters.
+fn in_order<R>(call: impl FnOnce() -> R) -> R {
+    let Some(mut visit) = Visit::enter_if_ordering() else { return call() };
+    visit.event(Kind::Other, |attempt| (attempt.touch(Object::Random), call()).1)
+}
+
+unsafe fn note_stream(path: *const c_char) {
+    if !path.is_null() && [c"/dev/urandom", c"/dev/random"].contains(&CStr::from_ptr(path)) {
+        HAS_RANDOM_STREAM.store(true, Relaxed);
+    }
+}
+
+unsafe fn read_stream(buffer: *mut c_void, size: usize, count: usize, stream: *mut FILE) -> bool {
+    HAS_RANDOM_STREAM.load(Relaxed) && class_of(libc::fileno(stream)) == Class::Random && fill(buffer.cast(), size * count)
+}
+
+export! {
+    fn getrandom(buffer: *mut u8, size: usize, flags: c_uint) -> isize {
+        if fill(buffer, size) { size as isize } else { real!(getrandom(buffer, size, flags)) }
+    }
+
+    fn getentropy(buffer: *mut u8, size: usize) -> c_int {
+        if size <= 256 && fill(buffer, size) { 0 } else { real!(getentropy(buffer, size)) }
+    }
+
+    fn arc4random_buf(buffer: *mut u8, size: usize) {
+        if !fill(buffer, size) {
+            real!(arc4random_buf(buffer, size));
+        }
+    }
+
+    fn arc4random() -> u32 { draw().map_or_else(|| real!(arc4random()), |drawn| drawn as u32) }
+
+    fn arc4random_uniform(bound: u32) -> u32 {
+        draw().map_or_else(|| real!(arc4random_uniform(bound)), |drawn| drawn.checked_rem(bound.into()).unwrap_or(0) as u32)
+    }
+
+    /// `std::random_device::_M_getval`, which would use the processor's generator.
+    fn _ZNSt13random_device9_M_getvalEv(_device: *mut c_void) -> u32 {
+        let mut value = 0_u32;
+        getrandom((&raw mut value).cast(), size_of::<u32>(), 0);
+        value
+    }
+
+    fn fopen(path: *const c_char, mode: *const c_char) -> *mut FILE { (note_stream(path), real!(fopen(path, mode))).1 }
+    fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE { (note_stream(path), real!(fopen64(path, mode))).1 }
+
+    fn fread(buffer: *mut c_void, size: usize, count: usize, stream: *mut FILE) -> usize {
+        if read_stream(buffer, size, count, stream) { count } else { real!(fread(buffer, size, count, stream)) }
+    }
+
+    fn rand() -> c_int { in_order(|| real!(rand())) }
+    fn srand(seed: c_uint) { in_order(|| real!(srand(seed))) }
+    fn random() -> c_long { in_order(|| real!(random())) }
+    fn srandom(seed: c_uint) { in_order(|| real!(srandom(seed))) }
+    fn lrand48() -> c_long { in_order(|| real!(lrand48())) }
+    fn mrand48() -> c_long { in_order(|| real!(mrand48())) }
+    fn drand48() -> c_double { in_order(|| real!(drand48())) }
+}

@@ -1,0 +1,93 @@
+//! Sending signals, and waiting for them. Within a process, the two are ordered like a pipe's ends.
+
+use core::ffi::{c_int, c_void};
+use core::mem::MaybeUninit;
+use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_sched::Kind;
+use irs_sched::engine::{Object, Wait, WaitKind};
+use libc::{siginfo_t, sigset_t, timespec};
+
+use super::descriptors::changing_readiness;
+use super::time::duration_of;
+use super::{errno, error_of, fail_with};
+use crate::park::Woken;
+use crate::visit::{Cut, Limits, Probe, Visit};
+use crate::{process, sys};
+
+/// A handler has run, and we cannot tell which. Whether any of them makes calls fail with `EINTR`.
+pub fn may_not_restart() -> bool {
+    (1..=libc::SIGRTMAX()).map(sys::signal_action).any(|(handler, flags)| handler > libc::SIG_IGN && flags & libc::SA_RESTART == 0)
+}
+
+/// The pending signals, as the kernel's bits.
+pub fn pending() -> u64 {
+    let mut set = MaybeUninit::<sigset_t>::zeroed();
+    // SAFETY: `set` is ours to write, and starts with the kernel's bits.
+    unsafe {
+        libc::sigpending(set.as_mut_ptr());
+        bits(set.as_ptr())
+    }
+}
+
+pub unsafe fn bits(set: *const sigset_t) -> u64 {
+    set.cast::<u64>().read()
+}
+
+unsafe fn wait(set: *const sigset_t, info: *mut siginfo_t, time: *const timespec) -> c_int {
+    let (wanted, Ok(duration)) = (bits(set), duration_of(time)) else { return fail_with(libc::EINVAL) };
+    let Some(mut visit) = Visit::enter_if_ordering() else { return real!(sigtimedwait(set, info, time)) };
+    let is_ready = |_| if pending() & wanted == 0 { Woken::TimedOut } else { Woken::Notified };
+    let limits = Limits {
+        deadline: duration.map(|duration| visit.deadline_in(duration)),
+        probe: Some(Probe { is_ready: &is_ready, can_wait: false, external: false }),
+        interruptible: Some(|| true),
+        cancellable: true,
+    };
+    let outcome = visit.wait(Kind::Io, &limits, |attempt| {
+        attempt.touch(Object::Io);
+        if attempt.is_cancelled() {
+            return Ok(Err(Cut::Cancelled));
+        }
+        match real!(sigtimedwait(set, info, &sys::timespec(0))) {
+            signal @ 1.. => Ok(Ok(signal)),
+            _ => attempt.wait(Wait::Retry(WaitKind::PosixSignal, Object::Io)),
+        }
+    });
+    outcome.unwrap_or_else(|cut| if cut == Cut::TimedOut { fail_with(libc::EAGAIN) } else { fail_with(error_of(visit, cut)) })
+}
+
+export! {
+    fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, time: *const timespec) -> c_int { wait(set, info, time) }
+    fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int { wait(set, info, ptr::null()) }
+
+    fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int {
+        loop {
+            match wait(set, ptr::null_mut(), ptr::null()) {
+                -1 if errno() == libc::EINTR => {}
+                -1 => return errno(),
+                taken => return (signal.write(taken), 0).1,
+            }
+        }
+    }
+
+    fn pthread_kill(handle: libc::pthread_t, signal: c_int) -> c_int {
+        let send = || real!(pthread_kill(handle, signal));
+        // The handler would run within the visit.
+        if handle == libc::pthread_self() { send() } else { changing_readiness(send) }
+    }
+
+    fn kill(process: libc::pid_t, signal: c_int) -> c_int {
+        let mut blocked = MaybeUninit::<sigset_t>::zeroed();
+        libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), blocked.as_mut_ptr());
+        let send = || real!(kill(process, signal));
+        // Only a signal that is blocked can be waited for.
+        if libc::sigismember(blocked.as_ptr(), signal) == 1 { changing_readiness(send) } else { send() }
+    }
+
+    fn timer_create(clock: libc::clockid_t, event: *mut c_void, timer: *mut c_void) -> c_int {
+        process::HAS_TIMERS.store(true, Relaxed);
+        real!(timer_create(clock, event, timer))
+    }
+}

@@ -1,0 +1,314 @@
+//! Creating, ending, joining and detaching threads.
+//!
+//! To libc every thread is joinable and runs on a stack that we chose.
+
+use alloc::boxed::Box;
+use core::ffi::{c_int, c_void};
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use core::ptr;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::Mode;
+use irs_sched::engine::{Object, State, Wait, WaitKind};
+use irs_sched::policy::Deed;
+use irs_sched::{Kind, Stamp, Thread};
+use irs_trace::MAX_THREADS;
+use libc::{clockid_t, pthread_attr_t, pthread_t, timespec};
+
+use super::time::deadline_at;
+use super::{error_of, world};
+use crate::role::Role;
+use crate::scheduler::{self, Handle, Scheduler};
+use crate::sys::{self, PAGE};
+use crate::thread::Context;
+use crate::visit::{Cut, Limits, Visit};
+use crate::{heap, link, park, process, report, run, tls};
+
+pub type Start = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+
+/// libc runs this many rounds of thread-local destructors. The thread's end is ours, in the last.
+const DESTRUCTOR_ROUNDS: usize = 4;
+/// libc takes the thread's own data out of a stack that it is given.
+const STACK_EXTRA: usize = 64 << 10;
+
+static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+unsafe extern "C" {
+    fn pthread_attr_getdetachstate(attributes: *const pthread_attr_t, state: *mut c_int) -> c_int;
+}
+
+struct Launch {
+    start: Start,
+    argument: *mut c_void,
+    context: &'static Context,
+    created: Stamp,
+}
+
+pub fn prepare() {
+    // SAFETY: the key is ours to write, and the destructor is never unloaded.
+    unsafe { libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(on_exit)) };
+}
+
+fn add_thread(scheduler: &mut Scheduler) -> &'static Context {
+    let number = scheduler.engine.next_thread();
+    if number > MAX_THREADS {
+        report::fail(format_args!("the program has created more than {MAX_THREADS} threads"));
+    }
+    let context = Context::create(number);
+    link::use_slots_up_to(number);
+    if run::get().counts_synchronisation() {
+        process::cast(scheduler, number, context);
+    }
+    park::count_busy(1);
+    scheduler.engine.add_thread();
+    context
+}
+
+/// Schedules a thread that we did not create: main, or any thread of a marked program that runs by itself.
+pub fn adopt_current() -> &'static Context {
+    let mut scheduler = scheduler::lock();
+    let me = add_thread(&mut scheduler);
+    // SAFETY: it has no preconditions.
+    scheduler.handles.insert(unsafe { libc::pthread_self() }, Handle { thread: me.number, detached: false, stack: None });
+    drop(scheduler);
+    drop(become_thread(me));
+    me
+}
+
+fn become_thread(me: &'static Context) -> Visit {
+    tls::set_context(Some(me));
+    me.kernel_id.store(sys::thread_id(), Relaxed);
+    if run::get().monitored {
+        me.cpu.store(world::current_cpu(), Relaxed);
+    }
+    set_exit_round(1);
+    let mut visit = Visit::enter_forcibly(me);
+    visit.await_grant();
+    visit
+}
+
+fn set_exit_round(round: usize) {
+    // SAFETY: the value is only a number.
+    unsafe { libc::pthread_setspecific(EXIT_KEY.load(Relaxed), ptr::without_provenance(round)) };
+}
+
+extern "C" fn run_thread(launch: *mut c_void) -> *mut c_void {
+    // SAFETY: `create` gave up this box.
+    let Launch { start, argument, context, created } = *unsafe { Box::from_raw(launch.cast::<Launch>()) };
+    tls::set_site(start as usize + 1);
+    become_thread(context).event(Kind::Begin, |attempt| attempt.follow(created));
+    // SAFETY: the program asked for this call.
+    unsafe { start(argument) }
+}
+
+extern "C" fn on_exit(round: *mut c_void) {
+    if round.addr() < DESTRUCTOR_ROUNDS {
+        return set_exit_round(round.addr() + 1);
+    }
+    let Some(me) = tls::context() else { return };
+    me.cancels_asynchronously.store(false, Relaxed);
+    let mut visit = Visit::enter_forcibly(me);
+    visit.event(Kind::Exit, |attempt| attempt.touch(Object::Thread(me.number)));
+    visit.complete();
+    let role = me.role.load(Relaxed);
+    if run::get().counts_synchronisation() {
+        visit.check_total(Role::of(role));
+    }
+    let scheduler = visit.scheduler();
+    if scheduler.engine.player(role) == Some(me.number) {
+        link::slot(role).ended.store(1, Relaxed);
+    }
+    // SAFETY: it has no preconditions.
+    let handle = unsafe { libc::pthread_self() };
+    if scheduler.handles.get(&handle).is_some_and(|handle| handle.detached) {
+        scheduler.unreaped.push(handle);
+    }
+    scheduler.engine.wake_retriers(Object::Thread(me.number), usize::MAX);
+    scheduler.engine.end(me.number);
+    report::describe(scheduler, me.number);
+    visit.check_stranded(role);
+    visit.check_idle();
+    park::count_busy(-1);
+    visit.abandon();
+    tls::set_context(None);
+}
+
+pub unsafe fn create(handle: *mut pthread_t, asked: *const pthread_attr_t, start: Start, argument: *mut c_void) -> c_int {
+    if tls::context().or_else(process::start_late).is_some() {
+        process::engage(Mode::Unmodified);
+    }
+    let Some(mut visit) = Visit::enter() else { return real!(pthread_create(handle, asked, start, argument)) };
+    process::note_threads();
+    let (context, created) = visit.event(Kind::Create, |attempt| {
+        attempt.touch(Object::Births);
+        attempt.deed = Deed::Created;
+        (add_thread(attempt.scheduler), attempt.stamp)
+    });
+    reap_detached(&mut visit);
+    visit.unlock();
+
+    let (mut attributes, detached) = copy_attributes(asked);
+    let stack = place_stack(&mut attributes, context.number);
+    let launch = Box::into_raw(Box::new(Launch { start, argument, context, created }));
+    let error = real!(pthread_create(handle, &raw const attributes, run_thread, launch.cast()));
+    if error == 0 {
+        visit.scheduler().handles.insert(*handle, Handle { thread: context.number, detached, stack });
+    } else {
+        drop(Box::from_raw(launch));
+        park::count_busy(-1);
+        visit.scheduler().engine.end(context.number);
+    }
+    error
+}
+
+/// The copy shares what the original points to, and so is never destroyed.
+unsafe fn copy_attributes(asked: *const pthread_attr_t) -> (pthread_attr_t, bool) {
+    let mut attributes = asked.as_ref().copied().unwrap_or_else(|| {
+        let mut defaults = MaybeUninit::uninit();
+        libc::pthread_attr_init(defaults.as_mut_ptr());
+        defaults.assume_init()
+    });
+    let mut state = 0;
+    pthread_attr_getdetachstate(&raw const attributes, &raw mut state);
+    libc::pthread_attr_setdetachstate(&raw mut attributes, libc::PTHREAD_CREATE_JOINABLE);
+    (attributes, state == libc::PTHREAD_CREATE_DETACHED)
+}
+
+unsafe fn place_stack(attributes: &mut pthread_attr_t, thread: Thread) -> Option<Range<usize>> {
+    let (mut start, mut size) = (ptr::null_mut(), 0);
+    libc::pthread_attr_getstack(attributes, &raw mut start, &raw mut size);
+    // glibc keeps a stack's top, which is null unless the program has a stack of its own.
+    if start.addr().wrapping_add(size) != 0 {
+        return None;
+    }
+    libc::pthread_attr_getstacksize(attributes, &raw mut size);
+    let stack = heap::stack(thread, size.checked_add(STACK_EXTRA)?)?;
+    sys::forbid(stack.start - PAGE..stack.start);
+    libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len());
+    Some(stack)
+}
+
+unsafe fn release_stack(handle: Option<Handle>) {
+    if let Some(stack) = handle.and_then(|handle| handle.stack) {
+        sys::advise(stack, libc::MADV_DONTNEED);
+    }
+}
+
+/// Which of them the kernel has finished with depends on timing, so what libc frees stays off our heap.
+unsafe fn reap_detached(visit: &mut Visit) {
+    let scheduler = visit.scheduler();
+    tls::without_context(|| {
+        scheduler.unreaped.retain(|&handle| {
+            let gone = real!(pthread_tryjoin_np(handle, ptr::null_mut())) == 0;
+            release_stack(gone.then(|| scheduler.handles.remove(&handle)).flatten());
+            !gone
+        });
+    });
+}
+
+/// Gives `None` for a thread that is not ours.
+pub unsafe fn join(handle: pthread_t, result: *mut *mut c_void, limits: Limits, waits: bool) -> Option<c_int> {
+    let mut visit = Visit::enter()?;
+    let outcome = visit.wait(Kind::Join, &Limits { cancellable: waits, ..limits }, |attempt| {
+        let Some(&Handle { thread, detached, .. }) = attempt.scheduler.handles.get(&handle) else { return Ok(Ok(None)) };
+        attempt.touch(Object::Thread(thread));
+        match attempt.engine().state(thread) {
+            _ if attempt.is_cancelled() => Ok(Err(Cut::Cancelled)),
+            _ if thread == attempt.me => Ok(Ok(Some(libc::EDEADLK))),
+            _ if detached => Ok(Ok(Some(libc::EINVAL))),
+            State::Ended => Ok(Ok(Some(0))),
+            _ if waits => attempt.wait(Wait::Retry(WaitKind::Join, Object::Thread(thread))),
+            _ => {
+                attempt.deed = Deed::Yielded;
+                Ok(Ok(Some(libc::EBUSY)))
+            }
+        }
+    });
+    match outcome {
+        Ok(Some(0)) => {
+            let joined = visit.scheduler().handles.remove(&handle);
+            visit.complete();
+            visit.give_back_turn();
+            visit.unlock();
+            // It has had its last event, and needs nobody to reach its end.
+            let error = real!(pthread_join(handle, result));
+            release_stack(joined);
+            Some(error)
+        }
+        Ok(other) => other,
+        Err(cut) => Some(error_of(visit, cut)),
+    }
+}
+
+pub unsafe fn join_untimed(handle: pthread_t, result: *mut *mut c_void) -> c_int {
+    join(handle, result, Limits::NONE, true).unwrap_or_else(|| real!(pthread_join(handle, result)))
+}
+
+unsafe fn join_until(handle: pthread_t, result: *mut *mut c_void, clock: clockid_t, time: *const timespec) -> c_int {
+    let Ok(deadline) = deadline_at(clock, time) else { return libc::EINVAL };
+    join(handle, result, Limits { deadline, ..Limits::NONE }, true)
+        .unwrap_or_else(|| real!(pthread_clockjoin_np(handle, result, clock, time)))
+}
+
+pub unsafe fn detach(handle: pthread_t) -> c_int {
+    let ours = Visit::enter().and_then(|mut visit| {
+        visit.event(Kind::Other, |attempt| {
+            let Scheduler { handles, engine, unreaped, .. } = attempt.scheduler;
+            let known = handles.get_mut(&handle)?;
+            if core::mem::replace(&mut known.detached, true) {
+                return Some(libc::EINVAL);
+            }
+            unreaped.extend((engine.state(known.thread) == State::Ended).then_some(handle));
+            Some(0)
+        })
+    });
+    ours.unwrap_or_else(|| real!(pthread_detach(handle)))
+}
+
+export! {
+    fn pthread_create(handle: *mut pthread_t, asked: *const pthread_attr_t, start: Start, argument: *mut c_void) -> c_int {
+        create(handle, asked, start, argument)
+    }
+
+    fn pthread_join(handle: pthread_t, result: *mut *mut c_void) -> c_int {
+        join_untimed(handle, result)
+    }
+
+    fn pthread_tryjoin_np(handle: pthread_t, result: *mut *mut c_void) -> c_int {
+        join(handle, result, Limits::NONE, false).unwrap_or_else(|| real!(pthread_tryjoin_np(handle, result)))
+    }
+
+    fn pthread_timedjoin_np(handle: pthread_t, result: *mut *mut c_void, time: *const timespec) -> c_int {
+        join_until(handle, result, libc::CLOCK_REALTIME, time)
+    }
+
+    fn pthread_clockjoin_np(handle: pthread_t, result: *mut *mut c_void, clock: clockid_t, time: *const timespec) -> c_int {
+        join_until(handle, result, clock, time)
+    }
+
+    fn pthread_detach(handle: pthread_t) -> c_int {
+        detach(handle)
+    }
+
+    fn pthread_getattr_np(handle: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
+        // It reads /proc, and allocates according to what it finds there.
+        let error = tls::without_context(|| real!(pthread_getattr_np(handle, attributes)));
+        // libc does not know of our guard page, and Rust insists on one.
+        if error == 0 && heap::ARENAS.contains(&(handle as usize)) {
+            libc::pthread_attr_setguardsize(attributes, PAGE);
+        }
+        error
+    }
+
+    fn _exit(status: c_int) -> ! {
+        process::finish();
+        sys::exit_process(status as u8)
+    }
+
+    fn _Exit(status: c_int) -> ! {
+        process::finish();
+        sys::exit_process(status as u8)
+    }
+}

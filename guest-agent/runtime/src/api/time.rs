@@ -1,0 +1,178 @@
+//! Clocks, sleeps and yields. Every clock shows the engine's virtual time, from a start of its own.
+
+use core::ffi::{c_int, c_uint, c_void};
+use core::ptr;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_sched::Kind;
+use irs_sched::engine::Wait;
+use irs_sched::policy::Deed;
+use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME, clockid_t, timespec};
+
+use super::{error_of, fail_with};
+use crate::sys::{self, SECOND, nanoseconds};
+use crate::visit::{Cut, Deadline, Limits, Visit};
+use crate::{process, run, tls};
+
+/// 2026-01-01 00:00:00 UTC.
+const EPOCH: u64 = 1_767_225_600 * SECOND;
+/// Some programs subtract from the monotonic clock.
+const UPTIME: u64 = 100_000 * SECOND;
+const MICROSECOND: u64 = 1_000;
+
+/// For signal handlers and foreign threads, which cannot ask the engine.
+static LAST_VIRTUAL_NOW: AtomicU64 = AtomicU64::new(0);
+
+pub fn note_virtual_now(now: u64) -> u64 {
+    LAST_VIRTUAL_NOW.store(now, Relaxed);
+    now
+}
+
+fn is_virtual() -> bool {
+    tls::context().or_else(process::start_late);
+    !run::get().real_time
+}
+
+fn start_of(clock: clockid_t) -> u64 {
+    match clock {
+        CLOCK_REALTIME | libc::CLOCK_REALTIME_COARSE | libc::CLOCK_REALTIME_ALARM | libc::CLOCK_TAI => EPOCH,
+        libc::CLOCK_PROCESS_CPUTIME_ID | libc::CLOCK_THREAD_CPUTIME_ID | ..0 => 0,
+        _ => UPTIME,
+    }
+}
+
+fn read_real(clock: clockid_t) -> u64 {
+    let mut time = sys::timespec(0);
+    // SAFETY: `time` is ours to write.
+    unsafe { real!(clock_gettime(clock, &raw mut time)) };
+    nanoseconds(time)
+}
+
+pub fn real_now() -> u64 {
+    read_real(CLOCK_MONOTONIC)
+}
+
+fn read(clock: clockid_t) -> u64 {
+    if !is_virtual() {
+        return read_real(clock);
+    }
+    let now = Visit::enter().map_or_else(|| LAST_VIRTUAL_NOW.fetch_add(MICROSECOND, Relaxed), |mut visit| visit.read_clock());
+    start_of(clock).saturating_add(now)
+}
+
+/// A null time is none at all.
+pub unsafe fn duration_of(time: *const timespec) -> Result<Option<u64>, c_int> {
+    match time.as_ref() {
+        Some(time) if !(0..SECOND as i64).contains(&time.tv_nsec) => Err(libc::EINVAL),
+        time => Ok(time.copied().map(nanoseconds)),
+    }
+}
+
+pub unsafe fn deadline_at(clock: clockid_t, time: *const timespec) -> Result<Option<Deadline>, c_int> {
+    let at = |time: u64| match is_virtual() {
+        true => time.saturating_sub(start_of(clock)),
+        false => time.saturating_sub(read_real(clock)).saturating_add(real_now()),
+    };
+    Ok(duration_of(time)?.map(|time| Deadline { at: at(time) }))
+}
+
+/// The moment on the real clock that is as far off as `time` is on the program's.
+pub unsafe fn to_real(clock: clockid_t, time: *const timespec) -> timespec {
+    if !is_virtual() {
+        return *time;
+    }
+    let left = nanoseconds(*time).saturating_sub(start_of(clock) + LAST_VIRTUAL_NOW.load(Relaxed));
+    sys::timespec(read_real(clock).saturating_add(left))
+}
+
+pub unsafe fn get_time(clock: clockid_t, time: *mut timespec) -> c_int {
+    if !is_virtual() || clock > libc::CLOCK_TAI {
+        return real!(clock_gettime(clock, time));
+    }
+    *time = sys::timespec(read(clock));
+    0
+}
+
+/// Gives an error number.
+pub unsafe fn sleep_on(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
+    let is_absolute = flags & libc::TIMER_ABSTIME != 0;
+    let (Ok(Some(duration)), Ok(Some(moment))) = (duration_of(time), deadline_at(clock, time)) else { return libc::EINVAL };
+    let Some(mut visit) = Visit::enter() else {
+        return real!(clock_nanosleep(clock, flags, &if is_absolute { to_real(clock, time) } else { *time }, left));
+    };
+    let deadline = if is_absolute { moment } else { visit.deadline_in(duration) };
+    let limits = Limits { deadline: Some(deadline), interruptible: Some(|| true), ..Limits::CANCELLABLE };
+    let cut = visit.wait(Kind::Sleep, &limits, |attempt| {
+        attempt.deed = Deed::Yielded;
+        attempt.give_up().ok_or(Wait::Sleep)
+    });
+    if cut == Cut::TimedOut {
+        return 0;
+    }
+    if !is_absolute && !left.is_null() {
+        let now = if is_virtual() { LAST_VIRTUAL_NOW.load(Relaxed) } else { real_now() };
+        *left = sys::timespec(deadline.at.saturating_sub(now));
+    }
+    error_of(visit, cut)
+}
+
+unsafe fn sleep_for(duration: *const timespec, left: *mut timespec) -> c_int {
+    match sleep_on(CLOCK_MONOTONIC, 0, duration, left) {
+        0 => 0,
+        error => fail_with(error),
+    }
+}
+
+pub fn yield_turn() -> c_int {
+    if let Some(mut visit) = Visit::enter_if_ordering() {
+        visit.event(Kind::Yield, |attempt| attempt.deed = Deed::Yielded);
+    }
+    if !run::get().is_ordered() {
+        sys::yield_cpu();
+    }
+    0
+}
+
+export! {
+    fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int { get_time(clock, time) }
+    fn clock() -> libc::clock_t { (read(libc::CLOCK_PROCESS_CPUTIME_ID) / MICROSECOND) as libc::clock_t }
+    fn sched_yield() -> c_int { yield_turn() }
+    fn nanosleep(duration: *const timespec, left: *mut timespec) -> c_int { sleep_for(duration, left) }
+
+    fn usleep(microseconds: c_uint) -> c_int {
+        sleep_for(&sys::timespec(u64::from(microseconds) * MICROSECOND), ptr::null_mut())
+    }
+
+    fn sleep(seconds: c_uint) -> c_uint {
+        let mut left = sys::timespec(0);
+        sleep_for(&sys::timespec(u64::from(seconds) * SECOND), &raw mut left);
+        left.tv_sec as c_uint
+    }
+
+    fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
+        sleep_on(clock, flags, time, left)
+    }
+
+    fn time(place: *mut libc::time_t) -> libc::time_t {
+        let seconds = (read(CLOCK_REALTIME) / SECOND) as libc::time_t;
+        place.as_mut().into_iter().for_each(|place| *place = seconds);
+        seconds
+    }
+
+    fn timespec_get(time: *mut timespec, base: c_int) -> c_int {
+        const TIME_UTC: c_int = 1;
+        if base == TIME_UTC && get_time(CLOCK_REALTIME, time) == 0 { base } else { 0 }
+    }
+
+    fn gettimeofday(time: *mut libc::timeval, zone: *mut c_void) -> c_int {
+        if !zone.is_null() {
+            zone.cast::<[c_int; 2]>().write([0; 2]);
+        }
+        if let Some(time) = time.as_mut() {
+            let now = sys::timespec(read(CLOCK_REALTIME));
+            *time = libc::timeval { tv_sec: now.tv_sec, tv_usec: now.tv_nsec / MICROSECOND as i64 };
+        }
+        0
+    }
+}

@@ -1,0 +1,92 @@
+//! Standing in for a C function, and reaching the one behind it.
+
+use core::ffi::{CStr, c_void};
+use core::ptr;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Exports C functions. Each first notes its return address, which reports turn into a source line.
+macro_rules! export {
+    ($($(#[$doc:meta])* fn $name:ident($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)? $body:block)*) => {$(
+        $(#[$doc])*
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        pub unsafe extern "C" fn $name($($arg: $type),*) $(-> $result)? {
+            unsafe extern "C" fn body($($arg: $type),*) $(-> $result)? $body
+            core::arch::naked_asm!(
+                ".cfi_startproc",
+                "mov r11, qword ptr [rip + irs_tls@GOTTPOFF]",
+                "mov r10, qword ptr [rsp]",
+                "mov qword ptr fs:[r11 + {site}], r10",
+                "jmp {body}",
+                ".cfi_endproc",
+                site = const $crate::tls::SITE,
+                body = sym body,
+            )
+        }
+    )*};
+}
+
+/// Calls the function that our export of the same name hides.
+macro_rules! real {
+    ($name:ident($($arg:expr),* $(,)?)) => {{
+        #[unsafe(link_section = "irs_hidden")]
+        static HIDDEN: $crate::interpose::Hidden = $crate::interpose::Hidden::new(concat!(stringify!($name), "\0"));
+        let ours: unsafe extern "C" fn($(real!(@infer $arg)),*) -> _ = $name;
+        HIDDEN.typed_like(ours)($($arg),*)
+    }};
+    (@infer $arg:expr) => { _ };
+}
+
+pub struct Hidden {
+    name: &'static CStr,
+    address: AtomicPtr<c_void>,
+}
+
+impl Hidden {
+    pub const fn new(name: &'static str) -> Self {
+        let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else { panic!("not a C name") };
+        Self { name, address: AtomicPtr::new(ptr::null_mut()) }
+    }
+
+    /// # Safety
+    /// `F` must be the type of a pointer to this function.
+    #[inline]
+    pub unsafe fn typed_like<F>(&self, _ours: F) -> F {
+        if self.address.load(Relaxed).is_null() && !self.look_up() {
+            crate::report::fail(format_args!("the C library has no {:?}", self.name));
+        }
+        // SAFETY: the caller vouches for the type.
+        unsafe { core::mem::transmute_copy(&self.address.load(Relaxed)) }
+    }
+
+    #[cold]
+    fn look_up(&self) -> bool {
+        // SAFETY: the names are C strings.
+        let address = unsafe {
+            // Before glibc 2.36, `dlsym` would give the condition variables of 2002.
+            if self.name.to_bytes().starts_with(b"pthread_cond_") && self.name != c"pthread_cond_clockwait" {
+                libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), c"GLIBC_2.3.2".as_ptr())
+            } else {
+                libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr())
+            }
+        };
+        self.address.store(address, Relaxed);
+        !address.is_null()
+    }
+}
+
+/// Looks up every hidden function. A later look-up would take the loader's lock, which a thread in
+/// `dlopen` may hold while it waits for the turn.
+pub fn look_up_all() {
+    unsafe extern "C" {
+        static __start_irs_hidden: [u8; 0];
+        static __stop_irs_hidden: [u8; 0];
+    }
+    let (start, stop) = ((&raw const __start_irs_hidden).cast::<Hidden>(), &raw const __stop_irs_hidden);
+    // SAFETY: the linker puts these symbols round the section, which holds nothing but `Hidden`s.
+    let all = unsafe { core::slice::from_raw_parts(start, (stop.addr() - start.addr()) / size_of::<Hidden>()) };
+    for hidden in all {
+        hidden.look_up();
+    }
+}

@@ -1,0 +1,162 @@
+//! The way to the monitor: the shared page, and hypercalls.
+//!
+//! Every process has a whole [`Page`] of private memory. The one that claims the shared page maps that
+//! over its own, piece by piece, since a guest kernel pays for each page of it that is mapped.
+
+use alloc::ffi::CString;
+use core::ffi::CStr;
+use core::mem::offset_of;
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::AtomicUsize;
+
+use irs_abi::bell::{BELL_PORT, Bell, Header, Transport};
+use irs_abi::region;
+use irs_abi::schedule::{Call, Caveat, Page, Slot};
+use irs_sched::Thread;
+
+use crate::lock::Mutex;
+use crate::sys::{self, File, PAGE};
+use crate::{park, report, run};
+
+/// Our view: the region's header, its first page of the schedule, and then the process's own page.
+const HEADER_AT: usize = 0;
+const COMMON_AT: usize = PAGE;
+const OWN_AT: usize = 2 * PAGE;
+
+static VIEW: AtomicUsize = AtomicUsize::new(0);
+static LOCATION: Mutex<Option<Location>> = Mutex::new(None);
+
+struct Location {
+    path: CString,
+    offset: usize,
+    /// How much of the process's own page is the shared one.
+    shared_bytes: usize,
+}
+
+impl Location {
+    fn map(&self, part: usize, place: Range<usize>) {
+        // SAFETY: every place that this file passes is reserved for the purpose, and not yet in use.
+        let map = |file: File| unsafe { file.map_over(place, self.offset + part) };
+        if !File::open(&self.path, libc::O_RDWR).is_some_and(map) {
+            report::fail_alone(format_args!("cannot map the memory shared with irs-vmm from {:?}", self.path));
+        }
+    }
+
+    fn share(&self, part: Range<usize>) {
+        let own = VIEW.load(Relaxed) + OWN_AT;
+        self.map(region::SCHEDULE.start + part.start, own + part.start..own + part.end);
+    }
+}
+
+fn reserve(length: usize) -> usize {
+    sys::reserve(None, length).unwrap_or_else(|| report::fail_alone(format_args!("out of address space")))
+}
+
+/// Sets up the view. `location` is the value of [`region::LOCATION_VARIABLE`], under irs-vmm.
+pub fn open(location: Option<&CStr>) {
+    let view = reserve(OWN_AT + size_of::<Page>());
+    VIEW.store(view, Relaxed);
+    let Some(text) = location else { return };
+    let parsed = text.to_bytes().split_at_checked(16).and_then(|(offset, path)| {
+        let offset = usize::from_str_radix(str::from_utf8(offset).ok()?, 16).ok()?;
+        Some(Location { path: CString::new(path).ok()?, offset, shared_bytes: 0 })
+    });
+    let Some(location) = parsed else { report::fail_alone(format_args!("{text:?} names no shared memory")) };
+    location.map(region::HEADER.start, view + HEADER_AT..view + COMMON_AT);
+    location.map(region::SCHEDULE.start, view + COMMON_AT..view + OWN_AT);
+    *LOCATION.lock() = Some(location);
+}
+
+pub fn header() -> &'static Header {
+    // SAFETY: `open` has run, the view is never unmapped, and any bytes are a valid header.
+    unsafe { &*((VIEW.load(Relaxed) + HEADER_AT) as *const Header) }
+}
+
+/// The settings and status of the shared page, whichever process owns it.
+pub fn common() -> (&'static irs_abi::schedule::Settings, &'static irs_abi::schedule::Status) {
+    let start = VIEW.load(Relaxed) + COMMON_AT;
+    // SAFETY: as for `header`; both lie in the first page of the schedule.
+    unsafe { (&*((start + offset_of!(Page, settings)) as *const _), &*((start + offset_of!(Page, status)) as *const _)) }
+}
+
+#[inline(always)]
+pub fn page() -> &'static Page {
+    // SAFETY: as for `header`.
+    unsafe { &*((VIEW.load(Relaxed) + OWN_AT) as *const Page) }
+}
+
+#[inline(always)]
+pub fn slot(thread: Thread) -> &'static Slot {
+    &page().slots[thread as usize]
+}
+
+pub fn add_caveat(caveat: Caveat) {
+    common().1.caveats.fetch_or(1 << caveat as u32, Relaxed);
+}
+
+/// Makes the shared page this process's, unless another came first.
+pub fn claim(recording: bool) -> bool {
+    let won = common().1.owner.compare_exchange(0, sys::process_id() as u32, SeqCst, SeqCst).is_ok();
+    if let Some(location) = LOCATION.lock().as_ref().filter(|_| won && recording) {
+        location.share(offset_of!(Page, log)..size_of::<Page>());
+    }
+    won
+}
+
+/// Must come before any use of a slot.
+pub fn use_slots_up_to(highest: Thread) {
+    let mut location = LOCATION.lock();
+    if let Some(location) = location.as_mut().filter(|_| run::get().owner) {
+        let needed = offset_of!(Page, slots) + (highest as usize + 1) * size_of::<Slot>();
+        if needed > location.shared_bytes {
+            // A page boundary is never within a slot.
+            let end = (2 * needed).next_multiple_of(PAGE).min(offset_of!(Page, log));
+            location.share(location.shared_bytes..end);
+            location.shared_bytes = end;
+        }
+    }
+    page().status.highest.fetch_max(highest, Relaxed);
+}
+
+/// The compiled `--trace`.
+pub fn plan_bytes() -> &'static [u8] {
+    let length = common().0.plan_bytes.load(Relaxed) as usize;
+    let location = LOCATION.lock();
+    let Some(location) = location.as_ref().filter(|_| length > 0) else { return &[] };
+    let start = reserve(length);
+    location.map(region::PLAN.start, start..start + length);
+    // SAFETY: the mapping stays, and the monitor wrote it before the program started.
+    unsafe { core::slice::from_raw_parts(start as *const u8, length) }
+}
+
+/// In the child of a fork: leaves the shared page to the parent.
+pub fn forked() {
+    let own = VIEW.load(Relaxed) + OWN_AT;
+    // SAFETY: zeroes are a valid page, and the only thread sets up its slot anew.
+    unsafe { sys::replace_with_zeroes(own..own + size_of::<Page>()) };
+}
+
+/// Makes a hypercall through `caller`'s mailbox and waits for the answer. For the page's owner alone.
+pub fn call(caller: Thread, call: Call, words: [u64; 2]) -> [u64; 2] {
+    let mailbox = &slot(caller).mailbox;
+    post(caller, call, words);
+    let answered = || mailbox.call.load(Acquire) == Call::None as u64;
+    while !park::spin(answered) {
+        sys::yield_cpu();
+    }
+    mailbox.words.each_ref().map(|word| word.load(Relaxed))
+}
+
+pub fn post(caller: Thread, call: Call, words: [u64; 2]) {
+    let mailbox = &slot(caller).mailbox;
+    mailbox.words.iter().zip(words).for_each(|(place, word)| place.store(word, Relaxed));
+    mailbox.call.store(call as u64, Release);
+    page().pending[caller as usize / 64].fetch_or(1 << (caller % 64), SeqCst);
+    if run::get().transport == Transport::Futex {
+        header().rung.fetch_or(1 << Bell::Call as u32, SeqCst);
+        sys::futex_wake_other_process(&header().rung);
+    } else {
+        sys::out_byte(BELL_PORT, Bell::Call as u8);
+    }
+}

@@ -1,0 +1,305 @@
+//! The life of the process: its start, the moment its events begin to count, forks, and its end.
+
+use alloc::vec::Vec;
+use core::ffi::{CStr, c_int, c_void};
+use core::ptr;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::bell::Transport;
+use irs_abi::region::LOCATION_VARIABLE;
+use irs_abi::schedule::{Caveat, Mode};
+use irs_sched::engine::Object;
+use irs_sched::plan::{Coverage, Plan};
+use irs_sched::policy::{Choice, Order};
+use irs_sched::{Kind, Thread};
+
+use crate::api::{threads, world};
+use crate::heap::{self, OWN_HEAP};
+use crate::role::{self, Role};
+use crate::scheduler::{self, SCHEDULER, Scheduler};
+use crate::thread::{Context, Place};
+use crate::visit::{STEALING, Visit};
+use crate::watchdog::Watchdog;
+use crate::{interpose, link, park, record, report, run, shadow, sys, tls};
+
+/// What sleeping and waking cost, in cycles, and so how long spinning can pay.
+const SLEEP_ON_HARDWARE: u64 = 120_000;
+const SLEEP_IN_EMULATION: u64 = 600_000;
+const SLEEP_IN_SLOW_KERNEL: u64 = 6_000_000;
+
+static STARTED: AtomicBool = AtomicBool::new(false);
+/// Whether another process of the job made this one.
+static IS_CHILD: AtomicBool = AtomicBool::new(false);
+pub static HAS_TIMERS: AtomicBool = AtomicBool::new(false);
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn construct() {
+        start_late();
+    }
+    construct
+};
+
+unsafe extern "C" {
+    fn __cxa_atexit(handler: extern "C" fn(*mut c_void), argument: *mut c_void, library: *mut c_void) -> c_int;
+}
+
+/// Starts the runtime if it has not been. Other libraries' constructors run before ours and may call us.
+#[cold]
+pub fn start_late() -> Option<&'static Context> {
+    if STARTED.load(Relaxed) {
+        return None;
+    }
+    // SAFETY: the name is a C string, and so is the value if there is one.
+    let location = unsafe { libc::getenv(LOCATION_VARIABLE.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) };
+    start(Some(location?));
+    tls::context()
+}
+
+/// Starts the runtime for a marked program that runs by itself.
+pub fn start_alone() {
+    if start_late().is_none() && !STARTED.load(Relaxed) {
+        start(None);
+    }
+}
+
+fn start(location: Option<&CStr>) {
+    STARTED.store(true, Relaxed);
+    link::open(location);
+    let (settings, status) = link::common();
+    let policy: Vec<u8> = settings.policy.bytes().collect();
+    let transport = Transport::from_word(link::header().transport.load(Relaxed)).unwrap_or(Transport::Futex);
+    let parallelism = location.map_or_else(world::real_cpu_count, |_| settings.parallelism.load(Relaxed));
+    // SAFETY: we create every thread that we schedule, and have created none.
+    unsafe {
+        run::update(|run| {
+            run.monitored = location.is_some();
+            run.process_id = sys::process_id();
+            run.asked_policy = str::from_utf8(&policy).ok().and_then(|name| name.parse().ok());
+            run.real_time = settings.real_time.load(Relaxed) != 0 || !run.monitored;
+            run.seed = settings.seed.load(Relaxed);
+            run.cpus = settings.cpus.load(Relaxed);
+            run.vcpus = settings.vcpus.load(Relaxed);
+            run.parallelism = parallelism;
+            run.transport = transport;
+            run.spin_cycles = match transport {
+                _ if link::header().slow_kernel.load(Relaxed) != 0 => SLEEP_IN_SLOW_KERNEL,
+                Transport::Port => SLEEP_IN_EMULATION,
+                _ => SLEEP_ON_HARDWARE,
+            };
+        });
+    }
+    role::reserve_tracks();
+    scheduler::create();
+    threads::prepare();
+    if location.is_some() {
+        IS_CHILD.store(status.loaded.swap(1, Relaxed) != 0, Relaxed);
+        heap::reserve_arenas();
+        // SAFETY: the handlers are never unloaded. Being first, ours are the nearest to the fork itself.
+        // With no library named, `at_exit` runs after every destructor.
+        unsafe {
+            libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child));
+            __cxa_atexit(at_exit, ptr::null_mut(), ptr::null_mut());
+        }
+        threads::adopt_current();
+    }
+}
+
+pub fn has_relatives() -> bool {
+    IS_CHILD.load(Relaxed) || sys::has_children()
+}
+
+pub fn may_get_signals() -> bool {
+    has_relatives() || HAS_TIMERS.load(Relaxed) || sys::has_alarm()
+}
+
+/// From here on the process has events, and a policy.
+pub fn engage(mode: Mode) {
+    let before = run::get();
+    if before.mode.is_some() {
+        return;
+    }
+    let settings = link::common().0;
+    let recording = settings.record.load(Relaxed) != 0;
+    let owner = before.monitored && link::claim(recording);
+    let plan = Plan::new(link::plan_bytes());
+    // A trace that was written by hand serves every marked program of the job.
+    let follows = plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
+    let default = match mode {
+        _ if follows || !before.monitored => Choice::Free,
+        Mode::Unmodified => Choice::QITHREAD,
+        Mode::Instrumented | Mode::Marked => Choice::Lockstep,
+    };
+    // SAFETY: the first thread is created only after this.
+    unsafe {
+        run::update(|run| {
+            (run.mode, run.owner, run.plan_is_given) = (Some(mode), owner, follows);
+            run.plan = if follows { plan } else { Plan::default() };
+            run.recording = owner && recording;
+            run.trap = owner && settings.trap.load(Relaxed) != 0;
+        });
+    }
+    link::use_slots_up_to(run::get().plan.threads().max(1));
+    link::page().status.mode.store(mode as u32, Relaxed);
+    if !before.monitored {
+        return;
+    }
+    interpose::look_up_all();
+    if owner {
+        report::list_modules();
+        catch_fatal_signals();
+    }
+    let policy = before.asked_policy.unwrap_or(default);
+    if mode == Mode::Instrumented && (policy.needs_ownership() || run::get().recording) {
+        shadow::reserve();
+    }
+    // SAFETY: as above.
+    unsafe { switch_policy(policy) };
+}
+
+/// # Safety
+/// As for [`run::update`]. Unless the policy is `free`, this must be the only thread.
+pub unsafe fn switch_policy(policy: Choice) {
+    let Some(me) = tls::context() else { return };
+    // SAFETY: passed on to the caller.
+    unsafe { run::update(|run| run.policy = policy) };
+    let run = run::get();
+    link::page().status.policy.set(alloc::format!("{policy}").as_bytes());
+    if run.counts_synchronisation() {
+        cast(&mut scheduler::lock(), me.number, me);
+    }
+    if let Some(mut visit) = Visit::enter() {
+        visit.scheduler().engine.set_policy(policy.build(run.seed, run.is_instrumented()));
+        visit.await_grant();
+    }
+}
+
+/// Makes `player` the trace's thread `number`.
+pub fn cast(scheduler: &mut Scheduler, number: Thread, player: &Context) {
+    link::use_slots_up_to(number);
+    let (role, run) = (Role::of(number), run::get());
+    if !role.is_started() {
+        role.start();
+        if run.recording {
+            record::prepare(role);
+        } else if run.tracks_ownership() {
+            record::prepare_unrecorded(role);
+        }
+        role.slot.ordered_atomics.store((run.policy.order() == Order::Synchronisation).into(), Relaxed);
+    }
+    role.slot.ended.store(0, Relaxed);
+    player.role.store(number, Relaxed);
+    link::slot(player.number).waiting.role.store(number, Relaxed);
+    scheduler.engine.cast(number, player.number);
+}
+
+pub fn note_threads() {
+    if run::get().monitored && !run::get().owner {
+        link::add_caveat(Caveat::OtherProcess);
+    }
+}
+
+/// The fork is an event, and the other threads' turns wait until it is made.
+extern "C" fn before_fork() {
+    if let Some(mut visit) = Visit::enter() {
+        visit.event(Kind::Other, |attempt| attempt.touch(Object::Births));
+        visit.abandon();
+    }
+    STEALING.hold_for_fork();
+    SCHEDULER.hold_for_fork();
+    OWN_HEAP.hold_for_fork();
+}
+
+fn release_after_fork() {
+    // SAFETY: `before_fork` took them.
+    unsafe {
+        OWN_HEAP.release_after_fork();
+        SCHEDULER.release_after_fork();
+        STEALING.release_after_fork();
+    }
+}
+
+extern "C" fn after_fork_in_parent() {
+    release_after_fork();
+    if let Some(me) = tls::context() {
+        Visit::enter_forcibly(me).scheduler().watchdog.heard_from_outside();
+    }
+}
+
+/// The child is scheduled by itself: under the same policy, with no trace and no recording.
+extern "C" fn after_fork_in_child() {
+    release_after_fork();
+    IS_CHILD.store(true, Relaxed);
+    link::forked();
+    park::forked();
+    // SAFETY: the child has one thread.
+    unsafe {
+        run::update(|run| {
+            (run.owner, run.recording, run.trap, run.plan) = (false, false, false, Plan::default());
+            run.process_id = sys::process_id();
+        });
+    }
+    let Some(me) = tls::context() else { return };
+    me.kernel_id.store(sys::thread_id(), Relaxed);
+    me.seed_random();
+    {
+        let mut scheduler = scheduler::lock();
+        scheduler.engine.keep_only(me.number);
+        scheduler.watchdog = Watchdog::default();
+        scheduler.handles.retain(|_, handle| handle.thread == me.number);
+        scheduler.unreaped.clear();
+    }
+    me.own().visiting.set(false);
+    me.go_to(Place::Program);
+    if run::get().mode.is_some() {
+        // SAFETY: as above.
+        unsafe { switch_policy(run::get().policy) };
+    }
+}
+
+extern "C" fn at_exit(_: *mut c_void) {
+    finish();
+}
+
+/// The last event. The thread keeps the turn, so nothing that can be noticed comes after it.
+pub fn finish() {
+    // The child of a `vfork` shares our memory, and is none of our threads.
+    let Some(me) = tls::context().filter(|_| run::get().process_id == sys::process_id()) else { return };
+    let is_in_visit = me.own().visiting.get() && me.presence().place() == Place::Inside;
+    if run::get().mode.is_none() || is_in_visit {
+        return;
+    }
+    let mut visit = Visit::enter_forcibly(me);
+    visit.event(Kind::End, |attempt| attempt.touch(Object::Output));
+    visit.complete();
+    if run::get().counts_synchronisation() {
+        visit.check_total(Role::of(me.number));
+    }
+    visit.await_recorded_end();
+    visit.take_turn(Kind::End);
+    link::page().status.finisher.store(me.number, Relaxed);
+    visit.abandon();
+}
+
+const FATAL_SIGNALS: [c_int; 5] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGABRT];
+
+/// Makes a crash an event like any other, so that it has its place in the order.
+fn catch_fatal_signals() {
+    extern "C" fn on_fatal_signal(signal: c_int) {
+        finish();
+        // SAFETY: the default action needs no handler.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+        // It is blocked until the handler returns, so the thread dies where it crashed.
+        sys::raise(signal);
+    }
+    let run = run::get();
+    if run.mode == Some(Mode::Marked) && !run.recording && run.plan.coverage() == Coverage::Constraints {
+        return;
+    }
+    for signal in FATAL_SIGNALS.into_iter().filter(|&signal| sys::signal_action(signal).0 == libc::SIG_DFL) {
+        // SAFETY: the handler is never unloaded.
+        unsafe { libc::signal(signal, on_fatal_signal as *const () as usize) };
+    }
+}

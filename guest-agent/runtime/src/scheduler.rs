@@ -1,0 +1,89 @@
+//! The state that threads share, under one lock.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::mem::ManuallyDrop;
+use core::ops::{Deref, DerefMut, Range};
+
+use irs_sched::Thread;
+use irs_sched::engine::Engine;
+
+use crate::heap::Pool;
+use crate::lock::{Guard, Mutex};
+use crate::thread::Context;
+use crate::tls;
+use crate::watchdog::Watchdog;
+
+pub struct Scheduler {
+    pub engine: Engine,
+    pub watchdog: Watchdog,
+    pub pool: Pool,
+    /// The threads that have not been reaped, by their `pthread_t`.
+    pub handles: BTreeMap<libc::pthread_t, Handle>,
+    /// Detached threads that have ended.
+    pub unreaped: Vec<libc::pthread_t>,
+    /// Set once the run has gone past the end of a recording that was cut short.
+    pub past_recording: bool,
+}
+
+pub struct Handle {
+    pub thread: Thread,
+    pub detached: bool,
+    /// Its stack, if that is ours to give back.
+    pub stack: Option<Range<usize>>,
+}
+
+pub static SCHEDULER: Mutex<Option<Box<Scheduler>>> = Mutex::new(None);
+
+/// The lock. Threads that the engine has woken are told when it is let go.
+pub struct Locked(ManuallyDrop<Guard<Option<Box<Scheduler>>>>);
+
+pub fn create() {
+    *SCHEDULER.lock() = Some(Box::new(Scheduler {
+        engine: Engine::default(),
+        watchdog: Watchdog::default(),
+        pool: Pool::new(),
+        handles: BTreeMap::new(),
+        unreaped: Vec::new(),
+        past_recording: false,
+    }));
+}
+
+#[inline]
+pub fn lock() -> Locked {
+    Locked(ManuallyDrop::new(SCHEDULER.lock()))
+}
+
+impl Deref for Locked {
+    type Target = Scheduler;
+
+    #[inline]
+    fn deref(&self) -> &Scheduler {
+        self.0.as_ref().expect("the process has started")
+    }
+}
+
+impl DerefMut for Locked {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Scheduler {
+        self.0.as_mut().expect("the process has started")
+    }
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        let me = tls::context().map(|context| context.number);
+        let mut later = [0; 16];
+        let mut places = later.iter_mut();
+        while let Some(thread) = self.engine.next_to_wake() {
+            if Some(thread) != me {
+                // Waking under the lock makes the woken wait for it, so that is for crowds alone.
+                places.next().map_or_else(|| Context::of(thread).wake(), |place| *place = thread);
+            }
+        }
+        // SAFETY: the guard is not used again.
+        unsafe { ManuallyDrop::drop(&mut self.0) };
+        later.into_iter().take_while(|&thread| thread != 0).for_each(|thread| Context::of(thread).wake());
+    }
+}

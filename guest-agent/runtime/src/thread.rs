@@ -1,0 +1,172 @@
+//! What the runtime keeps for each thread that it schedules.
+
+use alloc::boxed::Box;
+use core::cell::{Cell, UnsafeCell};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+
+use irs_abi::schedule::SLOTS;
+use irs_sched::{Rng, Thread};
+
+use crate::heap::{self, Heap};
+use crate::park::Parker;
+use crate::run;
+
+const _: () = assert!(SLOTS == irs_trace::MAX_THREADS as usize + 1);
+
+static ALL: [AtomicPtr<Context>; SLOTS] = [const { AtomicPtr::new(core::ptr::null_mut()) }; SLOTS];
+
+/// Never freed, so any thread may keep a reference.
+pub struct Context {
+    pub parker: Parker,
+    pub number: Thread,
+    /// Its number in the trace, or 0.
+    pub role: AtomicU32,
+    pub kernel_id: AtomicI32,
+    /// The CPU on which it was last seen, or -1.
+    pub cpu: AtomicI32,
+    /// Where the program called from, as of its last sleep.
+    pub site: AtomicUsize,
+    pub cancel_pending: AtomicBool,
+    pub cancels_asynchronously: AtomicBool,
+    /// Set during an access so large that it is no sign of having left the hooks behind.
+    pub in_long_access: AtomicBool,
+    presence: AtomicU64,
+    own: Own,
+}
+
+/// The part that only the thread itself may use.
+pub struct Own {
+    /// Set during a visit, so that a signal handler does not start another.
+    pub visiting: Cell<bool>,
+    /// The count at which the policy's budget runs out.
+    pub budget_end: Cell<u64>,
+    /// Some `pthread_once` flags that this thread has seen done.
+    pub finished_once: [Cell<usize>; 16],
+    /// The innermost `pthread_once` that it is running.
+    pub running_once: Cell<usize>,
+    pub random: Cell<Rng>,
+    heap: UnsafeCell<Heap>,
+}
+
+// SAFETY: `Own` is reached through `Context::own` alone, which is called on the current thread's context.
+unsafe impl Sync for Context {}
+
+/// Where a thread is, as other threads need to know it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    /// In the runtime. All its events are complete.
+    Inside,
+    /// In the program, where its last access may still be to come.
+    Program,
+    /// In libc, carrying out an event while it has the turn.
+    Call,
+    /// The same, for output that the host will take sooner or later.
+    Output,
+    /// Another thread has found that it is long past its last event, and has completed that for it.
+    Settled,
+}
+
+/// A place, and how often the thread has moved, so that two equal values show that it stayed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Presence(u64);
+
+impl Presence {
+    pub fn place(self) -> Place {
+        [Place::Inside, Place::Program, Place::Call, Place::Output, Place::Settled][self.0 as usize & 7]
+    }
+
+    fn moved_to(self, place: Place) -> u64 {
+        (self.0 | 7) + 1 + place as u64
+    }
+}
+
+impl Context {
+    pub fn create(number: Thread) -> &'static Self {
+        let own = Own {
+            visiting: Cell::new(false),
+            budget_end: Cell::new(u64::MAX),
+            finished_once: Default::default(),
+            running_once: Cell::new(0),
+            random: Cell::new(Rng::new(0)),
+            heap: UnsafeCell::new(heap::for_thread(number)),
+        };
+        let context = Box::leak(Box::new(Self {
+            parker: Parker::default(),
+            number,
+            role: AtomicU32::new(0),
+            kernel_id: AtomicI32::new(0),
+            cpu: AtomicI32::new(-1),
+            site: AtomicUsize::new(0),
+            cancel_pending: AtomicBool::new(false),
+            cancels_asynchronously: AtomicBool::new(false),
+            in_long_access: AtomicBool::new(false),
+            presence: AtomicU64::new(Place::Inside as u64),
+            own,
+        }));
+        context.seed_random();
+        ALL[number as usize].store(context, Release);
+        context
+    }
+
+    pub fn if_created(number: Thread) -> Option<&'static Self> {
+        // SAFETY: only `create` stores here, and it stores a leaked box.
+        unsafe { ALL[number as usize].load(Acquire).as_ref() }
+    }
+
+    pub fn of(number: Thread) -> &'static Self {
+        Self::if_created(number).expect("a thread has a context before the engine knows of it")
+    }
+
+    /// Each thread of each process has its own stream, so drawing from it needs no order.
+    pub fn seed_random(&self) {
+        let run = run::get();
+        self.own.random.set(Rng::stream(run.seed, (run.process_id as u64) << 32 | u64::from(self.number)));
+    }
+
+    /// For the current thread's context alone.
+    #[inline]
+    pub fn own(&self) -> &Own {
+        debug_assert!(crate::tls::context().is_some_and(|current| current.number == self.number));
+        &self.own
+    }
+
+    pub fn kernel_id(&self) -> i32 {
+        self.kernel_id.load(Relaxed)
+    }
+
+    pub fn wake(&self) {
+        self.parker.unpark(self.number);
+    }
+
+    pub fn presence(&self) -> Presence {
+        Presence(self.presence.load(Acquire))
+    }
+
+    /// Leaves the runtime.
+    #[inline]
+    pub fn go_to(&self, place: Place) {
+        self.presence.store(Presence(self.presence.load(Relaxed)).moved_to(place), Release);
+    }
+
+    /// Enters the runtime, and gives the place that it came from.
+    #[inline]
+    pub fn come_inside(&self) -> Place {
+        let inside = Presence(self.presence.load(Relaxed)).moved_to(Place::Inside);
+        Presence(self.presence.swap(inside, AcqRel)).place()
+    }
+
+    /// Succeeds if the thread has not moved since it was `seen`.
+    pub fn settle(&self, seen: Presence) -> bool {
+        self.presence.compare_exchange(seen.0, seen.moved_to(Place::Settled), AcqRel, Acquire).is_ok()
+    }
+}
+
+impl Own {
+    #[inline]
+    pub fn with_heap<R>(&self, act: impl FnOnce(&mut Heap) -> R) -> R {
+        // SAFETY: the heap is this thread's, `act` never comes back here, and a signal handler may not
+        // allocate.
+        act(unsafe { &mut *self.heap.get() })
+    }
+}

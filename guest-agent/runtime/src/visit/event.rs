@@ -1,0 +1,264 @@
+//! Synchronisation as events.
+//!
+//! An operation is tried, with the turn, until it need not wait. Only the try that succeeds is an event.
+//! What it does follows from the state of the objects that it touches, so the order of the events on
+//! each object is all that a replay needs.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::Mode;
+use irs_sched::engine::{Engine, Holder, Object, Wait};
+use irs_sched::policy::Deed;
+use irs_sched::{Kind, Stamp, Thread, checksum};
+
+use super::{Probe, Visit};
+use crate::api::cancel;
+use crate::api::time::{self, real_now};
+use crate::role::{self, Role};
+use crate::scheduler::Scheduler;
+use crate::shadow::Access;
+use crate::{record, run};
+
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    /// On the virtual clock, or on the real one with `--real-time`.
+    pub at: u64,
+}
+
+/// What may end a wait, other than success.
+#[derive(Clone, Copy)]
+pub struct Limits<'a> {
+    pub deadline: Option<Deadline>,
+    pub cancellable: bool,
+    /// Whether a signal handler does.
+    pub interruptible: Option<fn() -> bool>,
+    /// For waits that something outside this process may end.
+    pub probe: Option<Probe<'a>>,
+}
+
+impl Limits<'_> {
+    pub const NONE: Self = Self { deadline: None, cancellable: false, interruptible: None, probe: None };
+    pub const CANCELLABLE: Self = Self { cancellable: true, ..Self::NONE };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cut {
+    TimedOut,
+    Cancelled,
+    Interrupted,
+}
+
+/// One try at an operation.
+pub struct Attempt<'a> {
+    pub scheduler: &'a mut Scheduler,
+    pub me: Thread,
+    /// The moment at which this event will be complete.
+    pub stamp: Stamp,
+    pub deed: Deed,
+    site: usize,
+    cut: Option<Cut>,
+    deadline: Option<Deadline>,
+    touched: [Option<Object>; 6],
+    follows: Option<Stamp>,
+}
+
+impl Attempt<'_> {
+    pub fn engine(&mut self) -> &mut Engine {
+        &mut self.scheduler.engine
+    }
+
+    /// The event, if this try succeeds, is ordered with all others on `object`.
+    pub fn touch(&mut self, object: Object) {
+        if !self.touched.contains(&Some(object)) {
+            *self.touched.iter_mut().find(|place| place.is_none()).expect("an event touches few objects") = Some(object);
+        }
+    }
+
+    /// The event comes after `cause`.
+    pub fn follow(&mut self, cause: Stamp) {
+        self.follows = Some(cause);
+    }
+
+    pub fn hold(&mut self, lock: Object, shared: bool) {
+        let holder = Holder { thread: self.me, site: self.site };
+        self.engine().hold(lock, holder, shared);
+    }
+
+    /// Signals up to `most` threads of a queue, and counts them.
+    pub fn signal(&mut self, queue: Object, most: usize, bits: u32) -> usize {
+        self.touch(queue);
+        let signalled = self.scheduler.engine.signal(queue, most, bits, self.stamp);
+        self.deed = Deed::Signalled { more: self.engine().queue_length(queue) > 0 };
+        signalled
+    }
+
+    /// Ends a wait on a queue. Gives the reason, unless that was a signal.
+    pub fn leave_queue(&mut self, queue: Object) -> Option<Cut> {
+        if let Some(signal) = self.scheduler.engine.signalled_by(self.me) {
+            self.follow(signal);
+            return None;
+        }
+        self.touch(queue);
+        self.scheduler.engine.dequeue(queue, self.me);
+        self.give_up()
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cut == Some(Cut::Cancelled)
+    }
+
+    /// Why the operation may stop waiting, if it may. The caller must then not wait.
+    pub fn give_up(&mut self) -> Option<Cut> {
+        if let (Some(Cut::TimedOut), Some(deadline), false) = (self.cut, self.deadline, run::get().real_time) {
+            self.touch(Object::Clock);
+            self.engine().reach(deadline.at);
+            time::note_virtual_now(self.engine().now());
+        }
+        self.cut
+    }
+
+    pub fn may_give_up(&self) -> bool {
+        self.cut.is_some()
+    }
+
+    /// What is left of the operation neither times out nor is cut short.
+    pub fn disarm(&mut self) {
+        self.deadline = None;
+    }
+
+    /// Gives up if it may, and else waits.
+    pub fn wait<R>(&mut self, wait: Wait) -> Result<Result<R, Cut>, Wait> {
+        self.give_up().map(Err).ok_or(wait)
+    }
+}
+
+impl Visit {
+    /// An event that never waits.
+    pub fn event<R>(&mut self, kind: Kind, act: impl FnOnce(&mut Attempt) -> R) -> R {
+        self.event_on(&[], kind, act)
+    }
+
+    /// An event that never waits, and that also uses the program's memory.
+    pub fn event_on<R>(&mut self, memory: &[Access], kind: Kind, act: impl FnOnce(&mut Attempt) -> R) -> R {
+        let mut act = Some(act);
+        self.try_until_done(memory, kind, &Limits::NONE, |attempt| Ok(act.take().expect("tried once")(attempt)))
+    }
+
+    /// An access that is made while the thread has the turn.
+    pub fn access_in_turn<R>(&mut self, kind: Kind, access: Access, act: impl FnOnce() -> R) -> R {
+        self.event_on(&[access], kind, |_| act())
+    }
+
+    /// An event that is tried until it succeeds, with the wait that it names between the tries.
+    pub fn wait<R>(&mut self, kind: Kind, limits: &Limits, act: impl FnMut(&mut Attempt) -> Result<R, Wait>) -> R {
+        self.try_until_done(&[], kind, limits, act)
+    }
+
+    /// The deadline `duration` from now. Reading the clock is an event.
+    pub fn deadline_in(&mut self, duration: u64) -> Deadline {
+        let now = if run::get().real_time { real_now() } else { self.read_clock() };
+        Deadline { at: now.saturating_add(duration) }
+    }
+
+    pub fn read_clock(&mut self) -> u64 {
+        self.event(Kind::Clock, |attempt| {
+            attempt.touch(Object::Clock);
+            time::note_virtual_now(attempt.engine().read_clock())
+        })
+    }
+
+    /// Counts the event that `BeforeMA` let start.
+    #[inline]
+    pub fn end_marked_event(&mut self, role: Role) {
+        if run::get().marked_events_take_turns() {
+            self.take_turn(Kind::Marked);
+            self.deed = Deed::Other;
+            let earlier = self.scheduler().engine.touch(Object::Marked, role.next_stamp());
+            earlier.into_iter().for_each(|earlier| record::order(role, earlier));
+        }
+        role.slot.count.store(role.count() + 1, Relaxed);
+    }
+
+    /// From here on the visit is scheduled, but does not count on the thread's clock.
+    pub fn stop_counting(&mut self) {
+        self.complete();
+        self.role = None;
+    }
+
+    #[inline]
+    fn try_until_done<R>(
+        &mut self,
+        memory: &[Access],
+        kind: Kind,
+        limits: &Limits,
+        mut act: impl FnMut(&mut Attempt) -> Result<R, Wait>,
+    ) -> R {
+        self.complete();
+        self.pass_gate();
+        let mut cut = None;
+        loop {
+            let mut attempt = self.start_attempt(memory, kind, limits, &mut cut);
+            let result = act(&mut attempt);
+            let Attempt { deed, deadline, touched, follows, .. } = attempt;
+            match result {
+                Ok(result) => {
+                    self.deed = deed;
+                    self.count(kind, memory.first().map_or(0, |access| access.size), touched, follows);
+                    return result;
+                }
+                Err(wait) => cut = self.block(wait, &Limits { deadline: deadline.filter(|_| cut.is_none()), ..*limits }).or(cut),
+            }
+        }
+    }
+
+    fn start_attempt(&mut self, memory: &[Access], kind: Kind, limits: &Limits, cut: &mut Option<Cut>) -> Attempt<'_> {
+        // A new thread that the policy has let run needs no turn to begin.
+        if kind != Kind::Begin {
+            self.take_turn(kind);
+        }
+        if let Some(role) = self.role.filter(|_| !memory.is_empty()) {
+            self.use_memory(role, memory);
+        }
+        let me = self.me.number;
+        let cancelled = limits.cancellable && self.me.cancel_pending.load(Relaxed) && cancel::is_enabled();
+        if cancelled {
+            *cut = Some(Cut::Cancelled);
+        } else if limits.deadline.is_some_and(|deadline| self.has_passed(deadline, limits)) {
+            cut.get_or_insert(Cut::TimedOut);
+        }
+        let mut touched = [None; 6];
+        touched[0] = limits.cancellable.then_some(Object::Thread(me));
+        let stamp = self.role.map_or(Stamp::default(), Role::next_stamp);
+        let (site, deadline, cut) = (self.site, limits.deadline, *cut);
+        Attempt { scheduler: self.scheduler(), me, stamp, deed: Deed::Other, site, cut, deadline, touched, follows: None }
+    }
+
+    fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
+        if run::get().real_time {
+            return real_now() >= deadline.at;
+        }
+        // In a replay, all that came before this event has happened. If it must wait, it timed out.
+        let replaying = self.role.is_some_and(Role::is_replaying) && !limits.probe.is_some_and(Probe::is_open);
+        replaying || self.scheduler().engine.now() >= deadline.at
+    }
+
+    fn count(&mut self, kind: Kind, size: usize, touched: [Option<Object>; 6], follows: Option<Stamp>) {
+        let (run, me, role) = (run::get(), self.me, self.role);
+        let scheduler = self.scheduler();
+        // Atomics take the turn under some policies only, and a replay must trade as its recording did.
+        let is_atomic = matches!(kind, Kind::AtomicRead | Kind::AtomicWrite);
+        let in_repeatable_order = (role.is_some() && !is_atomic) || run.mode == Some(Mode::Marked);
+        let traded = me.own().with_heap(|heap| {
+            let trades = in_repeatable_order && heap.wants_to_trade(kind == Kind::Exit);
+            trades.then(|| heap.trade(&mut scheduler.pool, kind == Kind::Exit)).map(|()| Object::Heap)
+        });
+        let Some(role) = role else { return };
+        if run.recording {
+            let objects = touched.into_iter().flatten().chain(traded);
+            let earlier = objects.filter_map(|object| scheduler.engine.touch(object, role.next_stamp()));
+            earlier.chain(follows).for_each(|earlier| record::order(role, earlier));
+        }
+        role::count_event(role.slot, role.count(), checksum::code(kind, size));
+        self.stealing = None;
+    }
+}

@@ -1,0 +1,92 @@
+//! Accesses that cannot take the fast path.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_sched::policy::Want;
+use irs_sched::{Kind, Thread};
+
+use super::Visit;
+use crate::lock::Mutex;
+use crate::role::Role;
+use crate::shadow::{self, Access, Rival};
+use crate::thread::{Context, Place};
+use crate::watchdog::Observation;
+use crate::{link, park, run, sys};
+
+/// Where there is no serial phase, a thread takes memory from others by making them come into the
+/// runtime. It holds this lock meanwhile, and so does every thread that leaves the runtime. It is taken
+/// before the scheduler's lock.
+pub static STEALING: Mutex<()> = Mutex::new(());
+
+impl Visit {
+    /// Starts an access, and returns to the program to make it.
+    pub fn access(mut self, code: u32, accesses: &[Access]) {
+        self.complete();
+        if !self.has_turn && self.work() >= self.me.own().budget_end.get() {
+            self.request(Want::Budget);
+        }
+        self.pass_gate();
+        if let Some(role) = self.role.filter(|_| !run::get().steals_memory()) {
+            self.use_memory(role, accesses);
+        }
+        let left_to_do = if run::get().steals_memory() { accesses } else { &[] };
+        self.leave(Some((left_to_do, code)));
+        core::mem::forget(self);
+    }
+
+    /// Makes the memory usable by the next event.
+    pub(super) fn use_memory(&mut self, role: Role, accesses: &[Access]) {
+        let run = run::get();
+        if !run.tracks_ownership() || accesses.is_empty() {
+            return;
+        }
+        if run.steals_memory() && self.stealing.is_none() {
+            self.unlock();
+            self.stealing = Some(STEALING.lock());
+        }
+        let mut stop = |rival| {
+            if run.steals_memory() {
+                halt_rivals(rival, role.number);
+                return true;
+            }
+            let had_turn = self.has_turn;
+            self.take_turn(Kind::Write);
+            had_turn
+        };
+        while !accesses.iter().all(|&access| shadow::acquire(role, access, &mut stop)) {}
+    }
+}
+
+fn halt_rivals(rival: Rival, me: Thread) {
+    let rivals = match rival {
+        Rival::Claimants => return,
+        Rival::Owner(owner) => owner..=owner,
+        Rival::Readers => 1..=link::page().status.highest.load(Relaxed),
+    };
+    let in_program = || rivals.clone().filter(|&rival| rival != me).filter_map(Context::if_created).filter(|context| is_in_program(context));
+    in_program().for_each(|context| link::slot(context.number).stop.store(0, Relaxed));
+    in_program().for_each(await_hook);
+}
+
+fn is_in_program(context: &Context) -> bool {
+    context.presence().place() == Place::Program
+}
+
+/// Waits until a thread is past its last access: it comes to its next hook, or is found far from any.
+fn await_hook(rival: &'static Context) {
+    const YIELDS: u32 = 64;
+    let mut observation = None;
+    for round in 0.. {
+        if park::spin(|| !is_in_program(rival)) {
+            return;
+        }
+        if round < YIELDS {
+            sys::yield_cpu();
+            continue;
+        }
+        if Observation::renew(&mut observation, rival).is_some_and(|seen| seen.is_past_access() && rival.settle(seen.presence)) {
+            return;
+        }
+        sys::sleep(sys::MILLISECOND);
+    }
+}

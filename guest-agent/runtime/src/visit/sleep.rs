@@ -1,0 +1,227 @@
+//! Sleeping until the engine lets the thread go on.
+//!
+//! Nobody sleeps without a limit. Whoever wakes for no reason looks round: at the world outside, at the
+//! real clock, and at threads that hold the others up.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::bell::Transport;
+use irs_abi::schedule::Caveat;
+use irs_sched::Thread;
+use irs_sched::engine::{State, Wait, WaitKind};
+
+use super::{Cut, Limits, Visit};
+use crate::api::time::real_now;
+use crate::park::Woken;
+use crate::sys::MILLISECOND;
+use crate::thread::Context;
+use crate::watchdog::{self, Verdict};
+use crate::{link, report, run};
+
+/// Counts the unlocks, posts and writes that signal handlers and foreign threads made behind our back.
+static NUDGES: AtomicU32 = AtomicU32::new(0);
+
+pub fn nudge() {
+    NUDGES.fetch_add(1, Relaxed);
+}
+
+/// A way to see that a wait is over, though no event has said so.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    /// Waits for at most this many milliseconds, if it can wait at all.
+    pub is_ready: &'a dyn Fn(i32) -> Woken,
+    pub can_wait: bool,
+    /// Whether the other end is certainly outside this process.
+    pub external: bool,
+}
+
+impl Probe<'_> {
+    /// Whether another process may be at the other end.
+    pub fn is_open(self) -> bool {
+        self.external || crate::process::has_relatives()
+    }
+}
+
+/// What one sleep goes by.
+struct Sleep {
+    /// When the wait times out in real time, if it comes to that.
+    real_deadline: Option<u64>,
+    open: bool,
+    rounds: u32,
+}
+
+impl Visit {
+    /// Leaves the order to wait. Gives the reason if the wait may now be cut short.
+    pub(super) fn block(&mut self, wait: Wait, limits: &Limits) -> Option<Cut> {
+        let me = self.me.number;
+        // With the real clock, the engine is only to know that the wait will end.
+        let deadline = limits.deadline.map(|deadline| if run::get().real_time { u64::MAX } else { deadline.at });
+        self.stealing = None;
+        self.scheduler().engine.block(me, wait, deadline);
+        let interrupted = self.await_state(limits);
+        let expired = self.scheduler().engine.take_expiry(me);
+        if interrupted { Some(Cut::Interrupted) } else { expired.then_some(Cut::TimedOut) }
+    }
+
+    /// Waits for the turn or a budget. Gives whether a signal cut the wait short.
+    #[inline]
+    pub(super) fn await_state(&mut self, limits: &Limits) -> bool {
+        !self.is_granted() && self.await_slowly(limits)
+    }
+
+    #[inline]
+    fn is_granted(&mut self) -> bool {
+        let (me, state) = (self.me.number, self.state());
+        self.has_turn = state == State::HasTurn;
+        if state == State::Running {
+            let budget = self.scheduler().engine.budget(me);
+            self.me.own().budget_end.set(self.work().saturating_add(budget));
+        }
+        matches!(state, State::Running | State::HasTurn)
+    }
+
+    fn await_slowly(&mut self, limits: &Limits) -> bool {
+        let me = self.me.number;
+        self.me.site.store(self.site, Relaxed);
+        if self.scheduler().engine.is_in_cycle(me) {
+            report::stuck(self.locked.take(), me);
+        }
+        let mut nudges = NUDGES.load(Relaxed);
+        let mut sleep = None;
+        let mut interrupted = false;
+        loop {
+            if limits.probe.is_some_and(Probe::is_open) {
+                self.scheduler().watchdog.expect_outside(me);
+            }
+            self.check_idle();
+            if self.is_granted() {
+                break;
+            }
+            self.unlock();
+            if self.me.parker.spin() {
+                report::help_if_ending();
+                continue;
+            }
+            let sleep = sleep.get_or_insert_with(|| self.plan_sleep(limits));
+            let (woken, ready) = self.rest(sleep, limits);
+            report::help_if_ending();
+
+            let nudged = core::mem::replace(&mut nudges, NUDGES.load(Relaxed)) != nudges;
+            let signalled = woken == Woken::Interrupted && limits.interruptible.is_some_and(|ends| ends());
+            match self.state() {
+                State::Blocked(Wait::Retry(..)) if ready || nudged => self.wake_from_outside(),
+                // These two may wake for no reason.
+                State::Blocked(Wait::Signal(WaitKind::Condition | WaitKind::Futex, _)) if ready || nudged => {
+                    interrupted = true;
+                    self.wake_from_outside();
+                }
+                State::Blocked(_) if signalled => {
+                    interrupted = true;
+                    self.wake_from_outside();
+                }
+                State::Blocked(_) if sleep.real_deadline.is_some_and(|at| real_now() >= at) => {
+                    watchdog::real_deadline_passed(self.scheduler(), me);
+                }
+                _ => {}
+            }
+            if woken == Woken::TimedOut {
+                watchdog::patrol(self.scheduler());
+            }
+        }
+        if sleep.is_some() || limits.probe.is_some() {
+            self.scheduler().watchdog.forget_wait(me);
+            report::describe(self.scheduler(), me);
+        }
+        interrupted
+    }
+
+    fn plan_sleep(&mut self, limits: &Limits) -> Sleep {
+        let real_deadline = limits.deadline.map(|deadline| match run::get().real_time {
+            true => deadline.at,
+            false => real_now().saturating_add(deadline.at.saturating_sub(self.scheduler().engine.now())),
+        });
+        Sleep { real_deadline, open: limits.probe.is_some_and(Probe::is_open), rounds: 0 }
+    }
+
+    /// Sleeps once, and then asks the probe.
+    fn rest(&mut self, sleep: &mut Sleep, limits: &Limits) -> (Woken, bool) {
+        let me = self.me;
+        if self.is_granted() {
+            return (Woken::Notified, false);
+        }
+        report::describe(self.scheduler(), me.number);
+        let is_blocked = matches!(self.state(), State::Blocked(_));
+        let threads = self.scheduler().engine.live().len();
+        let halts = sleep.rounds == 0 && sleep.real_deadline.is_none() && limits.probe.is_none() && self.may_halt();
+        self.unlock();
+
+        let mut limit = watchdog::period(threads);
+        if sleep.open && is_blocked {
+            limit = limit.min(MILLISECOND << sleep.rounds.min(4));
+        }
+        if let Some(left) = sleep.real_deadline.and_then(|at| at.checked_sub(real_now())) {
+            limit = limit.min(left);
+        }
+        let probe = limits.probe.filter(|_| is_blocked);
+        let outcome = match probe {
+            // With no other thread to wake it, it can wait for the real thing.
+            Some(probe) if probe.can_wait && threads == 1 => {
+                let woken = (probe.is_ready)(limit.max(MILLISECOND).div_ceil(MILLISECOND) as i32);
+                (woken, woken == Woken::Notified)
+            }
+            _ => {
+                let woken = if halts { me.parker.halt(me.number, limit) } else { me.parker.sleep(limit) };
+                (woken, woken != Woken::Notified && probe.is_some_and(|probe| (probe.is_ready)(0) == Woken::Notified))
+            }
+        };
+        sleep.rounds += u32::from(outcome.0 == Woken::TimedOut);
+        outcome
+    }
+
+    /// Whether no other thread needs this thread's vCPU.
+    fn may_halt(&mut self) -> bool {
+        let run = run::get();
+        if run.transport != Transport::PortWithHalt {
+            return false;
+        }
+        let cpu = crate::api::world::current_cpu();
+        self.me.cpu.store(cpu, Relaxed);
+        let me = self.me.number;
+        let engine = &self.scheduler().engine;
+        let is_elsewhere = |other: Thread| ![-1, cpu].contains(&Context::of(other).cpu.load(Relaxed));
+        // A thread that waits in a join will not run before the others have ended.
+        let wants_cpu = |&other: &Thread| other != me && !watchdog::is_joining(engine, other);
+        engine.live().len() <= 2 * run.vcpus as usize
+            && !watchdog::is_joining(engine, me)
+            && engine.live().filter(wants_cpu).all(is_elsewhere)
+    }
+
+    #[cold]
+    pub(super) fn wake_from_outside(&mut self) {
+        let me = self.me.number;
+        let scheduler = self.scheduler();
+        if scheduler.engine.live().len() > 1 {
+            link::add_caveat(Caveat::Outside);
+        }
+        scheduler.watchdog.heard_from_outside();
+        scheduler.engine.wake(me);
+    }
+
+    /// If no thread can run, lets time pass or ends the run.
+    pub fn check_idle(&mut self) {
+        match watchdog::when_idle(self.scheduler()) {
+            Verdict::GoOn => {}
+            Verdict::Stuck => report::stuck(self.locked.take(), 0),
+            Verdict::Overrun(role) => report::departed(self.locked.take(), role, irs_abi::schedule::Departure::GoesOn),
+        }
+    }
+
+    /// Ends the run if a thread waits for `role`, and its player has ended.
+    pub fn check_stranded(&mut self, role: Thread) {
+        if let Some(waiter) = self.scheduler().engine.stranded_on(role) {
+            self.me.site.store(self.site, Relaxed);
+            report::stuck(self.locked.take(), waiter);
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! What to do when nothing moves.
+//!
+//! A thread can block or spin in code that we do not see. Sleepers take turns to look for that, and go
+//! on without such a thread. When no thread can run at all, time passes, or the run is stuck.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::format;
+use alloc::vec::Vec;
+use core::ffi::CStr;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::{Call, Caveat};
+use irs_sched::engine::{Engine, State, Wait, WaitKind};
+use irs_sched::plan::Coverage;
+use irs_sched::{Stamp, Thread};
+
+use crate::api::cancel;
+use crate::api::time::real_now;
+use crate::role::Role;
+use crate::scheduler::Scheduler;
+use crate::sys::{self, File, MILLISECOND, SECOND};
+use crate::thread::{Context, Place, Presence};
+use crate::{link, process, report, run, tls};
+
+const PERIOD: u64 = 50 * MILLISECOND;
+/// So many ticks have found a thread in user mode that it must be past the access after its last hook.
+const PAST_ACCESS: u64 = 40 * MILLISECOND;
+/// A thread that sleeps in the kernel for this long, while others wait for it, is left behind. A shorter
+/// wait, as for the next piece of its input, does not disturb the order.
+const BLOCKED_GRACE: u64 = 200 * MILLISECOND;
+const OUTPUT_GRACE: u64 = 5 * SECOND;
+/// A thread that computes for this long without an event, while no turn is taken, may be spinning.
+const STALL: u64 = 5 * SECOND;
+/// For this long after news from outside, timeouts take their real time, in case more is coming.
+const PATIENCE: u64 = SECOND;
+
+#[derive(Default)]
+pub struct Watchdog {
+    observations: BTreeMap<Thread, Observation>,
+    next_patrol: u64,
+    /// When something last came from outside, or was first expected.
+    news: Option<u64>,
+    /// Blocked threads that another process may wake.
+    expecting: BTreeSet<Thread>,
+    /// Threads whose virtual timeout has had its real time.
+    overdue: BTreeSet<Thread>,
+    /// The engine's count of changes when it was found idle, and the time.
+    idle: Option<(u64, u64)>,
+    has_stalled: bool,
+}
+
+impl Watchdog {
+    pub fn heard_from_outside(&mut self) {
+        self.news = None;
+    }
+
+    pub fn expect_outside(&mut self, thread: Thread) {
+        self.expecting.insert(thread);
+    }
+
+    pub fn forget_wait(&mut self, thread: Thread) {
+        self.expecting.remove(&thread);
+        self.overdue.remove(&thread);
+    }
+}
+
+/// How long to sleep before looking round. With many threads, each looks less often.
+pub fn period(threads: usize) -> u64 {
+    PERIOD * threads.div_ceil(8) as u64
+}
+
+/// A thread that has stayed in one place outside the runtime.
+#[derive(Clone, Copy)]
+pub struct Observation {
+    pub presence: Presence,
+    count: u64,
+    first_user_time: u64,
+    user_time: u64,
+    /// When it was first found asleep, if it has not computed since.
+    asleep_since: Option<u64>,
+}
+
+impl Observation {
+    /// Looks at a thread again. Gives the observation if the thread is still where it was.
+    pub fn renew(last: &mut Option<Self>, context: &Context) -> Option<Self> {
+        let (presence, id) = (context.presence(), context.kernel_id.load(Relaxed));
+        let slot = link::slot(context.role.load(Relaxed));
+        let (count, user_time) = (slot.count.load(Relaxed), sys::sampled_user_time(id));
+        let Some(seen) = last.as_mut().filter(|seen| seen.presence == presence && seen.count == count) else {
+            *last = Some(Self { presence, count, first_user_time: user_time, user_time, asleep_since: None });
+            return None;
+        };
+        // From now on it cannot make another access without coming to us.
+        slot.stop.store(0, Relaxed);
+        let computed = core::mem::replace(&mut seen.user_time, user_time) != user_time;
+        seen.asleep_since = is_asleep(id).then(|| seen.asleep_since.filter(|_| !computed).unwrap_or_else(real_now));
+        let is_busy = presence.place() == Place::Inside || context.in_long_access.load(Relaxed);
+        (!is_busy && slot.count.load(Relaxed) == count).then_some(*seen)
+    }
+
+    pub fn is_past_access(&self) -> bool {
+        self.asleep_since.is_some() || self.computed() >= PAST_ACCESS
+    }
+
+    fn computed(&self) -> u64 {
+        self.user_time.saturating_sub(self.first_user_time)
+    }
+}
+
+/// The fields of a `stat` file in /proc, from the state on.
+fn stat_field(path: &str, index: usize) -> Option<Vec<u8>> {
+    let mut buffer = [0; 512];
+    let text = File::open(CStr::from_bytes_with_nul(path.as_bytes()).ok()?, libc::O_RDONLY)?.read(&mut buffer);
+    let after_name = text.rsplit(|&byte| byte == b')').next()?;
+    after_name.trim_ascii_start().split(|&byte| byte == b' ').nth(index).map(Vec::from)
+}
+
+fn is_asleep(kernel_id: i32) -> bool {
+    stat_field(&format!("/proc/self/task/{kernel_id}/stat\0"), 0).is_some_and(|state| state == b"S")
+}
+
+fn kernel_threads() -> usize {
+    let count = stat_field("/proc/self/stat\0", 17);
+    let count = count.and_then(|digits| str::from_utf8(&digits).ok()?.parse::<usize>().ok()).unwrap_or(0);
+    // The first thread is counted until the process ends.
+    count.saturating_sub(usize::from(stat_field("/proc/self/stat\0", 0).is_some_and(|state| state == b"Z")))
+}
+
+pub fn is_joining(engine: &Engine, thread: Thread) -> bool {
+    matches!(engine.state(thread), State::Blocked(Wait::Retry(WaitKind::Join, _)))
+}
+
+/// Wakes the sleepers that wait for `count` events of `role`.
+pub fn open_gates(scheduler: &mut Scheduler, role: Role, count: u64) {
+    scheduler.engine.open_gates(Stamp { thread: role.number, count });
+    role.slot.sleepers.store(scheduler.engine.awaited_count(role.number).is_some().into(), Relaxed);
+}
+
+/// Looks for threads that hold the others up.
+pub fn patrol(scheduler: &mut Scheduler) {
+    let now = real_now();
+    if now < scheduler.watchdog.next_patrol || !run::get().monitored {
+        return;
+    }
+    scheduler.watchdog.next_patrol = now + PERIOD / 2;
+    let engine = &scheduler.engine;
+    let any = |test: fn(State) -> bool| engine.live().any(|thread| test(engine.state(thread)));
+    let some_wait_for_order = any(|state| matches!(state, State::Stopped | State::Blocked(Wait::EndOfTrace)));
+    let held_by_sleep = some_wait_for_order || engine.next_timeout().is_some();
+    let held_by_work = any(|state| state == State::Stopped) || !scheduler.watchdog.overdue.is_empty();
+    let is_free = |thread| matches!(engine.state(thread), State::Running | State::HasTurn);
+    let suspects: Vec<_> = engine.live().filter(|&thread| is_free(thread)).map(Context::of).collect();
+
+    let mut earlier = core::mem::take(&mut scheduler.watchdog.observations);
+    for context in suspects {
+        let role = Some(context.role.load(Relaxed)).filter(|&role| role != 0).map(Role::of);
+        let is_awaited = |role: &Role| scheduler.engine.awaited_count(role.number).is_some_and(|at| at <= role.count());
+        let awaited = role.filter(is_awaited);
+        if !(held_by_sleep || held_by_work || awaited.is_some()) {
+            continue;
+        }
+        let mut observation = earlier.remove(&context.number);
+        let seen = Observation::renew(&mut observation, context);
+        scheduler.watchdog.observations.extend(observation.map(|observation| (context.number, observation)));
+        let Some(seen) = seen else { continue };
+
+        let grace = if seen.presence.place() == Place::Output { OUTPUT_GRACE } else { BLOCKED_GRACE };
+        let is_blocked = seen.asleep_since.is_some_and(|since| now.saturating_sub(since) >= grace);
+        let limit = if scheduler.watchdog.has_stalled { PAST_ACCESS } else { STALL };
+        let has_stalled = (held_by_work || awaited.is_some()) && seen.computed() >= limit;
+        let only_completes = awaited.is_some() && !run::get().is_ordered() && seen.presence.place() != Place::Call;
+        if is_blocked || has_stalled {
+            if context.settle(seen.presence) {
+                leave_behind(scheduler, context, has_stalled);
+                role.into_iter().for_each(|role| complete_for(scheduler, role));
+            }
+        } else if only_completes && seen.presence.place() != Place::Output && seen.is_past_access() && context.settle(seen.presence) {
+            awaited.into_iter().for_each(|role| complete_for(scheduler, role));
+        }
+    }
+}
+
+fn complete_for(scheduler: &mut Scheduler, role: Role) {
+    if let Some(me) = tls::context().filter(|_| run::get().trap) {
+        link::call(me.number, Call::After, [role.number.into(), role.count()]);
+    }
+    role.publish(role.count());
+    open_gates(scheduler, role, role.count());
+}
+
+fn leave_behind(scheduler: &mut Scheduler, context: &'static Context, has_stalled: bool) {
+    scheduler.engine.go_outside(context.number);
+    report::describe(scheduler, context.number);
+    cancel::forward(scheduler, context);
+    if has_stalled && !core::mem::replace(&mut scheduler.watchdog.has_stalled, true) {
+        link::add_caveat(Caveat::Stalled);
+        if let Some(me) = tls::context().filter(|_| run::get().owner) {
+            link::call(me.number, Call::Stalled, [context.number.into(), 0]);
+        }
+    }
+}
+
+/// A timed wait has lasted as long in real time as it was to last in virtual time.
+pub fn real_deadline_passed(scheduler: &mut Scheduler, thread: Thread) {
+    let run = run::get();
+    if run.real_time && run.is_ordered() && scheduler.engine.live().len() > 1 {
+        link::add_caveat(Caveat::Outside);
+    }
+    if run.real_time || !run.is_ordered() {
+        scheduler.engine.expire(thread);
+    } else {
+        scheduler.watchdog.overdue.insert(thread);
+    }
+}
+
+pub enum Verdict {
+    GoOn,
+    Stuck,
+    /// This thread of the trace goes on past the end of the recording.
+    Overrun(Thread),
+}
+
+pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
+    let Scheduler { engine, watchdog, past_recording, .. } = scheduler;
+    let run = run::get();
+    if !engine.is_idle() || !run.monitored || engine.live().len() == 0 {
+        return Verdict::GoOn;
+    }
+    let states = || engine.live().map(|thread| engine.state(thread));
+    let any = |test: fn(State) -> bool| states().any(test);
+    let is_anyone_outside = any(|state| state == State::Outside);
+
+    if let Some(next) = engine.next_timeout() {
+        let expects_news = is_anyone_outside || !watchdog.expecting.is_empty() || sys::has_children();
+        let is_patient = expects_news && {
+            let now = real_now();
+            now - *watchdog.news.get_or_insert(now) < PATIENCE && watchdog.overdue.is_empty()
+        };
+        if !run.real_time && !is_patient {
+            engine.expire(next);
+        }
+        return Verdict::GoOn;
+    }
+
+    let held: Vec<_> = engine.live().filter(|&thread| engine.state(thread) == State::Blocked(Wait::EndOfTrace)).collect();
+    if let (Some(&first), false) = (held.first(), any(|state| matches!(state, State::Blocked(Wait::Gate(_))))) {
+        if run.plan.coverage() == Coverage::Prefix {
+            *past_recording = true;
+            held.into_iter().for_each(|thread| engine.wake(thread));
+            return Verdict::GoOn;
+        }
+        if !is_anyone_outside {
+            return Verdict::Overrun(Context::of(first).role.load(Relaxed));
+        }
+    }
+
+    let waits_for_world = any(|state| matches!(state, State::Blocked(Wait::Retry(WaitKind::Io, _))));
+    if is_anyone_outside || waits_for_world || !watchdog.expecting.is_empty() {
+        return Verdict::GoOn;
+    }
+    // A signal handler may post a semaphore, and a waiter needs a moment to notice that it has.
+    let waits_for_signal =
+        any(|state| matches!(state, State::Blocked(Wait::Retry(WaitKind::Semaphore | WaitKind::PosixSignal, _))));
+    if waits_for_signal {
+        let now = real_now();
+        let since = watchdog.idle.filter(|idle| idle.0 == engine.changes()).map_or(now, |idle| idle.1);
+        let may_come = process::may_get_signals();
+        watchdog.idle = Some((engine.changes(), if may_come { now } else { since }));
+        if may_come || now - since < 4 * period(engine.live().len()) {
+            return Verdict::GoOn;
+        }
+    }
+    if kernel_threads() > engine.live().len() { Verdict::GoOn } else { Verdict::Stuck }
+}
