@@ -57,8 +57,10 @@ pub fn defer(deferred: bool) {
 pub fn forward(scheduler: &Scheduler, target: &Context) {
     if target.cancel_pending.load(Relaxed) {
         let handle = scheduler.handles.iter().find(|(_, handle)| handle.thread == target.number);
-        // SAFETY: a thread in the table has not been joined.
-        handle.inspect(|(handle, _)| unsafe { tls::without_context(|| drop(real!(pthread_cancel(**handle)))) });
+        if let Some((&handle, _)) = handle {
+            // SAFETY: a thread in the table has not been joined.
+            tls::without_context(|| unsafe { real!(pthread_cancel(handle)) });
+        }
     }
 }
 

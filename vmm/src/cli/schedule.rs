@@ -1,0 +1,110 @@
+//! The options that say how threads are scheduled.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use irs_sched::policy::Choice;
+use irs_trace::Recording;
+
+use super::Voice;
+use crate::error::Failure;
+use crate::job::Job;
+use crate::monitor::{Identity, Schedule};
+use crate::toolchain::program::{self, Kind};
+use crate::trace_file::{TraceFile, printable};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Gate {
+    /// Clocks in shared memory; only a thread that must wait leaves the guest
+    Default,
+    /// Every BeforeMA and AfterMA is a hypercall that the monitor decides
+    Trap,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(next_help_heading = "Schedule")]
+pub struct Options {
+    /// Follow this trace (.vc or Graphviz; - for standard input)
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Which trace, from 1, of a file that holds several
+    #[arg(long, value_name = "N", requires = "trace")]
+    trace_index: Option<usize>,
+    /// Write the order of this run to FILE, as a trace
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// free, serial, lockstep, round-robin or qithread
+    /// [default: free with a trace; else lockstep, or qithread for an unmodified program]
+    #[arg(long, value_name = "NAME")]
+    policy: Option<Choice>,
+    /// How the trace is enforced
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    gate: Gate,
+    /// Seeds the policy and the program's randomness [default: 0, or the recording's]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Give the program real clocks and sleeps
+    #[arg(long)]
+    real_time: bool,
+}
+
+impl Options {
+    /// A recording supplies the seed, the CPU count and the kind of time, where the user does not.
+    pub fn schedule(&self, vcpus: u32) -> Result<Schedule, Failure> {
+        let trace = self.trace.as_deref().map(|path| TraceFile::load(path, self.trace_index)).transpose()?;
+        let recording = trace.as_ref().and_then(|file| file.trace().recording());
+        Ok(Schedule {
+            record: self.record.clone(),
+            policy: self.policy,
+            trap: self.gate == Gate::Trap,
+            seed: self.seed.or(recording.map(|recording| recording.seed)).unwrap_or(0),
+            real_time: self.real_time || recording.is_some_and(|recording| recording.real_time),
+            vcpus,
+            cpus: recording.map(|recording| recording.cpus).filter(|&cpus| cpus > 0).unwrap_or(vcpus),
+            trace,
+        })
+    }
+}
+
+/// Warns of what will keep the job from following its schedule, and gives its identity if a recording
+/// needs that.
+pub fn examine(job: &Job, schedule: &Schedule, voice: Voice) -> Option<Identity> {
+    let kind = program::classify(&job.program).ok();
+    match kind {
+        Some(Kind::Static) => voice.note("warning: the program is statically linked, so we cannot schedule its threads"),
+        Some(Kind::Go) => voice.note("warning: Go makes its own threads and system calls, so we cannot schedule them"),
+        _ => {}
+    }
+    let recording = schedule.trace.as_ref().and_then(|file| file.trace().recording());
+    let identity = (recording.is_some() || schedule.record.is_some()).then(|| identify(job))?;
+    // The bundled program is no file of the host's, and is never what was recorded.
+    if let Some(recording) = recording.filter(|_| kind.is_some()) {
+        differences(recording, &identity, schedule).for_each(|warning| voice.note(warning));
+    }
+    Some(identity)
+}
+
+fn identify(job: &Job) -> Identity {
+    let hash = File::open(&job.program).and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
+    Identity {
+        command: job.arguments.iter().map(|word: &OsString| word.as_bytes().into()).collect(),
+        digest: hash.map(|hash| hash.to_hex()[..32].into()).unwrap_or_default(),
+    }
+}
+
+fn differences(recording: &Recording, identity: &Identity, schedule: &Schedule) -> impl Iterator<Item = String> {
+    let words = |words: &[Vec<u8>]| printable(&String::from_utf8_lossy(&words.join(&b' ')));
+    let (name, arguments) = recording.command.split_at(recording.command.len().min(1));
+    [
+        (recording.digest != identity.digest)
+            .then(|| format!("warning: this is a different binary from the `{}` that was recorded", words(name))),
+        (identity.command.get(1..) != Some(arguments))
+            .then(|| format!("warning: the recorded run had different arguments: `{}`", words(arguments))),
+        (recording.seed != schedule.seed).then(|| format!("warning: the recorded run had --seed {}", recording.seed)),
+    ]
+    .into_iter()
+    .flatten()
+}

@@ -1,0 +1,185 @@
+//! What the monitor makes of a run that is over.
+
+use std::os::unix::process::ExitStatusExt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::schedule::{Activity, Caveat, Departure, Mode, Page};
+use irs_sched::policy::{Choice, Order};
+use irs_trace::{Recording, ThreadLog};
+
+use super::explain::{Explainer, Explanation, counted};
+use super::symbols::Symbols;
+use super::threads::Threads;
+use super::{Monitor, Schedule, Verdict, text_of};
+use crate::error::Failure;
+use crate::session::Ending;
+
+/// What a recording says of the program.
+#[derive(Clone)]
+pub struct Identity {
+    pub command: Vec<Vec<u8>>,
+    pub digest: String,
+}
+
+pub struct Findings {
+    pub policy: Choice,
+    /// A count for each thread of the trace.
+    pub events: Vec<u64>,
+    /// Why the run is a deadlock or does not follow its trace, if it is or does not.
+    pub explanation: Option<Explanation>,
+    /// What the threads were doing, if the run was stopped from outside.
+    pub activities: Vec<String>,
+    pub warnings: Vec<String>,
+    /// One line on what ran and what is guaranteed.
+    pub summary: String,
+    /// Whether the recording, if there is one, was written.
+    pub recorded: Result<(), Failure>,
+}
+
+impl Monitor {
+    /// For when the machine is gone. `identity` is needed only for a recording.
+    pub fn finish(&self, ending: &Ending<Verdict>, identity: Option<Identity>) -> Findings {
+        let page = self.region.schedule();
+        let mut state = self.state();
+        let recorder = state.recorder.take();
+        let (schedule, threads) = (&state.schedule, Threads::read(page));
+        let explainer = Explainer { threads: &threads, symbols: Symbols::of(page), trace: schedule.trace.as_ref() };
+        let explanation = match ending {
+            Ending::Verdict(Verdict::Stuck(culprit)) => Some(explainer.stuck(*culprit)),
+            Ending::Verdict(Verdict::Departed(role, how)) => Some(explainer.departed(*role, *how)),
+            Ending::Exited(_) => fell_short(schedule, &threads, ending).map(|role| explainer.departed(role, Departure::EndsEarly)),
+            _ => None,
+        };
+        let was_stopped = matches!(ending, Ending::TimedOut | Ending::Interrupted(_) | Ending::Panicked(_));
+        let default = if schedule.trace.is_some() { Choice::Free } else { Choice::QITHREAD };
+        let policy = text_of(page.status.policy.bytes()).parse().ok().or(schedule.policy).unwrap_or(default);
+        let mut summary = summary(page, schedule, &threads, policy);
+
+        let mut recorded = Ok(());
+        if let (Some(recorder), Some(identity), Some(path)) = (recorder, identity, &schedule.record) {
+            let ending = match &explanation {
+                Some(explanation) if explanation.is_deadlock => irs_trace::Ending::Deadlock,
+                _ => orderly_ending(page, &threads, ending),
+            };
+            // A run that never began must not take the place of a trace.
+            if page.status.loaded.load(Relaxed) != 0 || ending != irs_trace::Ending::Interrupted {
+                recorded = recorder.finish(&page.log, recording(identity, schedule, &threads, policy, ending)).map(|orderings| {
+                    summary += &format!("; recorded {} in {}", counted(orderings as u64, "ordering"), path.display());
+                });
+            }
+        }
+        Findings {
+            policy,
+            events: if threads.mode.is_some() { threads.clocks.iter().map(|clock| clock.total).collect() } else { vec![0] },
+            activities: if was_stopped { explainer.activities() } else { Vec::new() },
+            warnings: if explanation.is_none() { warnings(page, schedule, &threads, ending) } else { Vec::new() },
+            explanation,
+            summary,
+            recorded,
+        }
+    }
+}
+
+fn recording_of(schedule: &Schedule) -> Option<&Recording> {
+    schedule.trace.as_ref()?.trace().recording()
+}
+
+/// A thread that made fewer events than it did in a recording, though the program ended by itself.
+fn fell_short(schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Option<u32> {
+    let was_killed = matches!(ending, Ending::Exited(status) if matches!(status.signal(), Some(libc::SIGKILL | libc::SIGPIPE)));
+    let recording = recording_of(schedule).filter(|recording| !was_killed && recording.ending != irs_trace::Ending::Interrupted)?;
+    (1..).zip(&recording.threads).find(|(role, log)| threads.clock(*role).total < log.events).map(|(role, _)| role)
+}
+
+fn ending_of(ending: &Ending<Verdict>) -> irs_trace::Ending {
+    match ending {
+        Ending::Exited(status) => match status.signal() {
+            Some(signal) => irs_trace::Ending::Signal(signal as u8),
+            None => irs_trace::Ending::Exit(status.code().unwrap_or_default() as u8),
+        },
+        _ => irs_trace::Ending::Interrupted,
+    }
+}
+
+/// Only an end that was itself an event shows that the threads had no more to do.
+fn orderly_ending(page: &Page, threads: &Threads, ending: &Ending<Verdict>) -> irs_trace::Ending {
+    let all_ended = threads.workers.iter().all(|worker| worker.activity == Activity::Ended);
+    if page.status.finisher.load(Relaxed) != 0 || all_ended { ending_of(ending) } else { irs_trace::Ending::Interrupted }
+}
+
+fn recording(identity: Identity, schedule: &Schedule, threads: &Threads, policy: Choice, ending: irs_trace::Ending) -> Recording {
+    let logs = threads.clocks.iter().map(|clock| ThreadLog {
+        events: clock.total,
+        ended: clock.ended,
+        checksum: clock.checksum,
+        marks: Vec::new(),
+    });
+    Recording {
+        command: identity.command,
+        digest: identity.digest,
+        seed: schedule.seed,
+        cpus: schedule.cpus,
+        policy: policy.to_string(),
+        real_time: schedule.real_time,
+        ending,
+        threads: logs.collect(),
+    }
+}
+
+fn has_caveat(page: &Page, caveat: Caveat) -> bool {
+    page.status.caveats.load(Relaxed) >> caveat as u32 & 1 != 0
+}
+
+fn warnings(page: &Page, schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if has_caveat(page, Caveat::OtherProcess) && (schedule.record.is_some() || recording_of(schedule).is_some()) {
+        warnings.push("warning: several processes had threads, and a recording holds only the first".into());
+    }
+    let (Some(file), Ending::Exited(_)) = (&schedule.trace, ending) else { return warnings };
+    match file.trace().recording() {
+        None => {
+            let constraints = file.trace().constraints().iter().enumerate();
+            let unused = constraints.filter(|(_, constraint)| constraint.at >= threads.clock(constraint.thread).peak);
+            warnings.extend(file.never_applied(unused.map(|(index, _)| index)));
+        }
+        Some(recording) if ![irs_trace::Ending::Interrupted, ending_of(ending)].contains(&recording.ending) => {
+            warnings.push("warning: the run followed the recording, but ended in another way; its input may differ".into());
+        }
+        Some(_) => {}
+    }
+    warnings
+}
+
+fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) -> String {
+    let Some(mode) = threads.mode else {
+        return match page.status.loaded.load(Relaxed) {
+            0 => "the program never loaded our runtime, so nothing was scheduled".into(),
+            _ => "the program created no threads, so there was nothing to schedule".into(),
+        };
+    };
+    let sees_races = mode == Mode::Instrumented;
+    let mut promise = match (recording_of(schedule), policy.order()) {
+        (Some(_), _) if sees_races => "replays the recorded run, data races included",
+        (Some(_), _) if mode == Mode::Marked => "replays the recorded order of marked events",
+        (Some(_), _) => "replays the recorded run, if it has no data race",
+        (None, Order::Nothing) if schedule.trace.is_some() => "what the trace orders repeats, and the rest ran freely",
+        (None, Order::Nothing) => "no order was enforced",
+        (None, Order::Everything) if sees_races || policy == Choice::Serial => "repeats with this seed, data races included",
+        (None, _) if mode == Mode::Marked => "repeats with this seed, if every racy access is marked",
+        (None, _) => "repeats with this seed, if it has no data race",
+    }
+    .to_owned();
+    let promises = policy.order() != Order::Nothing || recording_of(schedule).is_some() || schedule.record.is_some();
+    for &caveat in Caveat::ALL.iter().filter(|&&caveat| promises && has_caveat(page, caveat)) {
+        promise += match caveat {
+            Caveat::Outside => ", but the timing of outside events had a say",
+            Caveat::UnseenAtomics if policy == Choice::Serial && schedule.record.is_none() => "",
+            Caveat::UnseenAtomics => ", but it synchronises through atomics that only `irs-vmm cc` would make visible",
+            Caveat::Stalled => ", but a thread was left to run by itself",
+            Caveat::OtherProcess => ", within each process",
+        };
+    }
+    let events = threads.clocks.iter().map(|clock| clock.total).sum();
+    let (threads, events) = (counted(threads.clocks.len() as u64, "thread"), counted(events, "event"));
+    format!("{policy}, seed {}, {threads}, {events}: {promise}", schedule.seed)
+}

@@ -1,0 +1,209 @@
+//! The monitor's side of a schedule: it hands the runtime its settings and plan, answers its calls,
+//! records, and explains how the run ended.
+//!
+//! The guest can write anything into the shared page at any time. So each number read from it is bounded
+//! before use, and no loop waits for the guest.
+
+mod explain;
+mod findings;
+mod recorder;
+pub mod symbols;
+mod threads;
+mod trap;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use irs_abi::region;
+use irs_abi::schedule::{Call, Departure, Page};
+use irs_sched::policy::Choice;
+use irs_sched::{Thread, plan};
+
+pub use self::findings::{Findings, Identity};
+use self::recorder::Recorder;
+use self::trap::TrapGate;
+use crate::error::{Diagnose, Failure};
+use crate::region::Region;
+use crate::trace_file::{TraceFile, printable};
+
+/// The longest text that `initialize_trace` may be given.
+const MAX_EMBEDDED_BYTES: usize = 64 << 20;
+
+/// How a run is to be scheduled.
+#[derive(Default)]
+pub struct Schedule {
+    pub trace: Option<TraceFile>,
+    pub record: Option<PathBuf>,
+    /// `None` leaves it to the kind of program.
+    pub policy: Option<Choice>,
+    pub trap: bool,
+    pub seed: u64,
+    pub real_time: bool,
+    pub vcpus: u32,
+    /// The CPU count that the program sees.
+    pub cpus: u32,
+}
+
+/// Why the monitor ends a run.
+#[derive(Debug)]
+pub enum Verdict {
+    /// This thread can never go on; with 0, no thread can.
+    Stuck(Thread),
+    Departed(Thread, Departure),
+    Failed(Failure),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the trace is too large: it compiles to {0} bytes, and the limit is {limit}", limit = region::PLAN.len())]
+    PlanTooLarge(usize),
+    #[error("cannot hand the trace to the guest")]
+    Plan(#[source] io::Error),
+    #[error("the text given to initialize_trace is longer than {MAX_EMBEDDED_BYTES} bytes")]
+    EmbeddedTooLong,
+    #[error("cannot record to {path}")]
+    Record { path: PathBuf, source: io::Error },
+    #[error("the run has more than {} orderings, which is more than a trace can hold", irs_trace::MAX_CONSTRAINTS)]
+    RecordingTooLong,
+    /// The runtime's own words.
+    #[error("{0}")]
+    Runtime(String),
+    #[error("the program made a hypercall that makes no sense; it may have overwritten the runtime's memory")]
+    Garbled,
+}
+
+impl Diagnose for Error {}
+
+pub struct Monitor {
+    region: Arc<Region>,
+    state: Mutex<State>,
+    warn: Box<dyn Fn(String) + Send + Sync>,
+}
+
+struct State {
+    /// Its trace is replaced by the program's own, if none was given.
+    schedule: Schedule,
+    trace_is_given: bool,
+    embedded_text: Vec<u8>,
+    trap: Option<TrapGate>,
+    recorder: Option<Recorder>,
+    has_warned: bool,
+}
+
+impl Monitor {
+    /// Fills in the region, before the machine starts. `warn` is for what cannot wait for the run's end.
+    pub fn new(
+        region: Arc<Region>,
+        schedule: Schedule,
+        warn: impl Fn(String) + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        let plan = schedule.trace.as_ref().map(|file| plan::compile(file.trace())).unwrap_or_default();
+        if plan.len() > region::PLAN.len() {
+            return Err(Error::PlanTooLarge(plan.len()));
+        }
+        let file = region.as_fd().try_clone_to_owned().map(File::from);
+        file.and_then(|file| file.write_all_at(&plan, region::PLAN.start as u64)).map_err(Error::Plan)?;
+
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        let settings = &region.schedule().settings;
+        settings.plan_bytes.store(plan.len() as u64, Relaxed);
+        settings.seed.store(schedule.seed, Relaxed);
+        settings.cpus.store(schedule.cpus, Relaxed);
+        settings.vcpus.store(schedule.vcpus, Relaxed);
+        settings.parallelism.store(schedule.vcpus.min(cores), Relaxed);
+        settings.trap.store(schedule.trap.into(), Relaxed);
+        settings.record.store(schedule.record.is_some().into(), Relaxed);
+        settings.real_time.store(schedule.real_time.into(), Relaxed);
+        settings.policy.set(schedule.policy.map(|policy| policy.to_string()).unwrap_or_default().as_bytes());
+
+        let state = State {
+            trace_is_given: schedule.trace.is_some(),
+            embedded_text: Vec::new(),
+            trap: schedule.trap.then(|| TrapGate::new(plan)),
+            recorder: schedule.record.as_deref().map(Recorder::create).transpose()?,
+            has_warned: false,
+            schedule,
+        };
+        Ok(Self { region, state: Mutex::new(state), warn: Box::new(warn) })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Answers the calls that are pending. A call that gets a verdict is not answered.
+    pub fn serve_calls(&self) -> Option<Verdict> {
+        let page = self.region.schedule();
+        let mut state = self.state();
+        let words = page.pending.iter().enumerate().take(threads::highest(page) as usize / 64 + 1);
+        for (index, word) in words.filter(|(_, word)| word.load(Relaxed) != 0) {
+            let bits = word.swap(0, Acquire);
+            for caller in (0..64).filter(|bit| bits >> bit & 1 != 0).map(|bit| index * 64 + bit) {
+                let mailbox = &page.slots[caller].mailbox;
+                let call = Call::from_code(mailbox.call.load(Acquire));
+                match self.serve(&mut state, page, call, mailbox.words.each_ref().map(|word| word.load(Relaxed))) {
+                    Ok(answer) => mailbox.words.iter().zip(answer).for_each(|(place, word)| place.store(word, Relaxed)),
+                    Err(verdict) => return Some(verdict),
+                }
+                mailbox.call.store(Call::None as u64, Release);
+            }
+        }
+        None
+    }
+
+    fn serve(&self, state: &mut State, page: &Page, call: Option<Call>, words: [u64; 2]) -> Result<[u64; 2], Verdict> {
+        let thread = || Thread::try_from(words[0]).ok().filter(|&thread| thread <= irs_trace::MAX_THREADS).ok_or(Error::Garbled);
+        match (call, &mut state.trap) {
+            (Some(Call::Before), Some(trap)) => {
+                return Ok(trap.before(thread()?, words[1]).map_or([0; 2], |need| [need.thread.into(), need.count]));
+            }
+            (Some(Call::After), Some(trap)) => trap.after(thread()?, words[1]),
+            (Some(Call::Reset), Some(trap)) => trap.reset(),
+            (Some(Call::TraceText), _) if !state.trace_is_given => state.take_text(page, words[0] != 0)?,
+            (Some(Call::Flush), _) => state.recorder.as_mut().ok_or(Error::Garbled)?.drain(&page.log)?,
+            (Some(Call::Stalled), _) if !std::mem::replace(&mut state.has_warned, true) => {
+                (self.warn)(explain::stall(thread()?));
+            }
+            (Some(Call::Stuck), _) => return Err(Verdict::Stuck(thread()?)),
+            (Some(Call::Departed), _) => {
+                return Err(Verdict::Departed(thread()?, Departure::from_code(words[1]).ok_or(Error::Garbled)?));
+            }
+            (Some(Call::Fail), _) => return Err(Error::Runtime(text_of(page.text.bytes())).into()),
+            _ => return Err(Error::Garbled.into()),
+        }
+        Ok([0; 2])
+    }
+}
+
+impl State {
+    fn take_text(&mut self, page: &Page, is_last: bool) -> Result<(), Verdict> {
+        self.embedded_text.extend(page.text.bytes());
+        if self.embedded_text.len() > MAX_EMBEDDED_BYTES {
+            return Err(Error::EmbeddedTooLong.into());
+        }
+        if is_last {
+            let file = TraceFile::from_bytes("<initialize_trace>", std::mem::take(&mut self.embedded_text))?;
+            if let Some(trap) = &mut self.trap {
+                *trap = TrapGate::new(plan::compile(file.trace()));
+            }
+            self.schedule.trace = Some(file);
+        }
+        Ok(())
+    }
+}
+
+impl<E: Diagnose> From<E> for Verdict {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+/// Text from the guest, made fit for a terminal.
+fn text_of(bytes: impl Iterator<Item = u8>) -> String {
+    printable(&String::from_utf8_lossy(&bytes.collect::<Vec<_>>()))
+}
