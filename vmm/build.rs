@@ -28,7 +28,23 @@ fn main() -> Result<()> {
     // Thread cancellation and C++ exceptions unwind through the runtime's frames.
     let runtime = ["-p", "irs-runtime", "--crate-type=staticlib", "--", "-Cforce-unwind-tables=yes"];
     run(cargo(&root, &target_dir).args(runtime))?;
-    link_runtime(&root.join("guest-agent/runtime/c"), &built.join("libirs_runtime.a"), &out.join("libirs.so"))
+    link_runtime(
+        &root.join("guest-agent/runtime/c"),
+        &built.join("libirs_runtime.a"),
+        &out.join("libirs.so"),
+    )?;
+
+    // It only ever runs under irs-vmm, so it carries no runtime.
+    let mut bundled = Command::new("cc");
+    bundled.current_dir(root.join("guest-agent")).args([
+        "-O2",
+        "-Wall",
+        "-s",
+        "-pthread",
+        "-Iruntime/include",
+    ]);
+    bundled.args(["bundled/order.c", "runtime/c/marked.c", "-ldl", "-o"]);
+    run(bundled.arg(out.join("order")))
 }
 
 fn cargo(root: &Path, target_dir: &Path) -> Command {
@@ -44,7 +60,7 @@ fn cargo(root: &Path, target_dir: &Path) -> Command {
 
 fn link_runtime(c_dir: &Path, archive: &Path, output: &Path) -> Result<()> {
     let mut command = Command::new("cc");
-    command.args(["-shared", "-fPIC", "-O2", "-Wall", "-fexceptions", "-U_FORTIFY_SOURCE", "-o"]).arg(output);
+    command.args(["-shared", "-fPIC", "-O2", "-Wall", "-fno-builtin", "-U_FORTIFY_SOURCE", "-o"]).arg(output);
     command.arg(c_dir.join("shims.c"));
     command.arg("-Wl,--whole-archive").arg(archive).arg("-Wl,--no-whole-archive");
     command.arg(format!("-Wl,--version-script={}", c_dir.join("exports.map").display()));

@@ -47,7 +47,10 @@ impl Granule {
 
     #[inline(always)]
     pub const fn stamp(self) -> Stamp {
-        Stamp { thread: ((self.0 & !SHARED) >> COUNT_BITS) as Thread, count: self.0 & ((1 << COUNT_BITS) - 1) }
+        Stamp {
+            thread: ((self.0 & !SHARED) >> COUNT_BITS) as Thread,
+            count: self.0 & ((1 << COUNT_BITS) - 1),
+        }
     }
 
     #[inline(always)]
@@ -80,7 +83,8 @@ pub fn run_to_take(
 ) -> RangeInclusive<usize> {
     let wanted = state(missed);
     let reach = LONGEST_RUN.min(missed - bounds.start()).min(bounds.end() - missed);
-    let extends = |behind: usize, ahead: usize| state(ahead).is_like(wanted) && state(behind).permits(thread, write);
+    let extends =
+        |behind: usize, ahead: usize| state(ahead).is_like(wanted) && state(behind).permits(thread, write);
     let up = (1..=reach).take_while(|step| extends(missed - step, missed + step)).count();
     let down = (1..=reach).take_while(|step| extends(missed + step, missed - step)).count();
     missed - down..=missed + up

@@ -86,7 +86,8 @@ pub fn compile(trace: &Trace) -> Vec<u8> {
     let mut rest = trace.constraints();
     for (index, mut awaited) in awaited.into_iter().enumerate() {
         let own;
-        (own, rest) = rest.split_at(rest.partition_point(|constraint| constraint.thread as usize <= index + 1));
+        (own, rest) =
+            rest.split_at(rest.partition_point(|constraint| constraint.thread as usize <= index + 1));
         let log = logs.get(index);
         // The end of the process waits for every thread's last recorded event.
         awaited.extend(log.map(|log| log.events));
@@ -110,12 +111,16 @@ fn write_stops(bytes: &mut Vec<u8>, own: &[Constraint], awaited: &[u64], log: Op
     let mut awaited = awaited.iter().peekable();
     let mark_counts = core::iter::successors(Some(1), |&at| Some(checksum::next_mark(at)));
     let last = log.map_or(0, |log| log.events);
-    let mut marks = mark_counts.take_while(|&at| at <= last).zip(log.map_or(&[][..], |log| &log.marks)).peekable();
+    let mut marks =
+        mark_counts.take_while(|&at| at <= last).zip(log.map_or(&[][..], |log| &log.marks)).peekable();
 
     let mut previous = 0;
     loop {
-        let heads =
-            [waits.peek().map(|group| group[0].at), awaited.peek().map(|at| **at), marks.peek().map(|mark| mark.0)];
+        let heads = [
+            waits.peek().map(|group| group[0].at),
+            awaited.peek().map(|at| **at),
+            marks.peek().map(|mark| mark.0),
+        ];
         let Some(at) = heads.into_iter().flatten().min() else { return };
         let group = waits.next_if(|group| group[0].at == at).unwrap_or_default();
         let mark = marks.next_if(|mark| mark.0 == at);
@@ -181,7 +186,11 @@ impl<'a> Plan<'a> {
         let mut offset = cursor.offset;
         let flags = self.number(&mut offset);
         let mark = (flags & MARKED != 0).then(|| self.number(&mut offset) as u8);
-        Stop { awaited: flags & AWAITED != 0, mark, waits: Waits { plan: self, offset, left: flags >> FLAG_BITS } }
+        Stop {
+            awaited: flags & AWAITED != 0,
+            mark,
+            waits: Waits { plan: self, offset, left: flags >> FLAG_BITS },
+        }
     }
 
     /// The cursor for the stop after this one.

@@ -11,3 +11,6 @@ pub static HEADER: &str = include_str!("../../guest-agent/runtime/include/irs.h"
 
 /// The C file that a program built with `--manual` is linked with.
 pub static MARKED: &str = include_str!("../../guest-agent/runtime/c/marked.c");
+
+/// The program that runs when none is named.
+pub static BUNDLED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/order"));

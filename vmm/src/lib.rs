@@ -9,6 +9,7 @@ pub mod job;
 pub mod kernel;
 pub mod machine;
 pub mod memory_file;
+pub mod monitor;
 pub mod region;
 pub mod report;
 pub mod session;

@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicU8;
 use irs_abi::bell::Header;
 use irs_abi::channel::Channel;
 use irs_abi::region;
+use irs_abi::schedule::Page;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
@@ -44,6 +45,11 @@ impl Region {
     pub fn channel(&self) -> &Channel {
         // SAFETY: the channel is all atomics, and its size is checked against its page-aligned range.
         unsafe { self.view(region::CHANNEL.start) }
+    }
+
+    pub fn schedule(&self) -> &Page {
+        // SAFETY: the page is all atomics, and its size is checked against its page-aligned range.
+        unsafe { self.view(region::SCHEDULE.start) }
     }
 
     pub fn bytes(&self) -> &[AtomicU8; region::SIZE] {

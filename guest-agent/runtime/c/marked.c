@@ -25,7 +25,10 @@ static struct interface runtime;
 
 /* The section also tells irs-vmm that the program is marked. */
 __asm__(".pushsection .irs.marked,\"a\"\n"
-        "carried_start: .incbin \"" IRS_RUNTIME_FILE "\"\n"
+        "carried_start:\n"
+#ifdef IRS_RUNTIME_FILE
+        ".incbin \"" IRS_RUNTIME_FILE "\"\n"
+#endif
         "carried_end:\n"
         ".popsection");
 extern const char carried_start[] __attribute__((visibility("hidden")));

@@ -85,7 +85,8 @@ pub fn look_up_all() {
     }
     let (start, stop) = ((&raw const __start_irs_hidden).cast::<Hidden>(), &raw const __stop_irs_hidden);
     // SAFETY: the linker puts these symbols round the section, which holds nothing but `Hidden`s.
-    let all = unsafe { core::slice::from_raw_parts(start, (stop.addr() - start.addr()) / size_of::<Hidden>()) };
+    let all =
+        unsafe { core::slice::from_raw_parts(start, (stop.addr() - start.addr()) / size_of::<Hidden>()) };
     for hidden in all {
         hidden.look_up();
     }

@@ -37,3 +37,17 @@ mod watchdog;
 fn panic(info: &core::panic::PanicInfo) -> ! {
     report::fail(format_args!("a fault in the irs-vmm runtime: {info}"))
 }
+
+/// The prebuilt `core` names this and the next, which would make every process load libgcc.
+#[cfg(panic = "abort")]
+#[unsafe(no_mangle)]
+extern "C" fn _Unwind_Resume() -> ! {
+    unreachable!("no frame of ours has a landing pad")
+}
+
+/// We never unwind, and let foreign unwinding pass.
+#[cfg(panic = "abort")]
+#[unsafe(no_mangle)]
+extern "C" fn rust_eh_personality() -> core::ffi::c_int {
+    api::CONTINUE_UNWIND
+}

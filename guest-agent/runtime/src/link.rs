@@ -7,8 +7,8 @@ use alloc::ffi::CString;
 use core::ffi::CStr;
 use core::mem::offset_of;
 use core::ops::Range;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use irs_abi::bell::{BELL_PORT, Bell, Header, Transport};
 use irs_abi::region;
@@ -39,7 +39,10 @@ impl Location {
         // SAFETY: every place that this file passes is reserved for the purpose, and not yet in use.
         let map = |file: File| unsafe { file.map_over(place, self.offset + part) };
         if !File::open(&self.path, libc::O_RDWR).is_some_and(map) {
-            report::fail_alone(format_args!("cannot map the memory shared with irs-vmm from {:?}", self.path));
+            report::fail_alone(format_args!(
+                "cannot map the memory shared with irs-vmm from {:?}",
+                self.path
+            ));
         }
     }
 
@@ -77,7 +80,12 @@ pub fn header() -> &'static Header {
 pub fn common() -> (&'static irs_abi::schedule::Settings, &'static irs_abi::schedule::Status) {
     let start = VIEW.load(Relaxed) + COMMON_AT;
     // SAFETY: as for `header`; both lie in the first page of the schedule.
-    unsafe { (&*((start + offset_of!(Page, settings)) as *const _), &*((start + offset_of!(Page, status)) as *const _)) }
+    unsafe {
+        (
+            &*((start + offset_of!(Page, settings)) as *const _),
+            &*((start + offset_of!(Page, status)) as *const _),
+        )
+    }
 }
 
 #[inline(always)]

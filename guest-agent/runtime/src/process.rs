@@ -43,7 +43,11 @@ static CONSTRUCTOR: extern "C" fn() = {
 };
 
 unsafe extern "C" {
-    fn __cxa_atexit(handler: extern "C" fn(*mut c_void), argument: *mut c_void, library: *mut c_void) -> c_int;
+    fn __cxa_atexit(
+        handler: extern "C" fn(*mut c_void),
+        argument: *mut c_void,
+        library: *mut c_void,
+    ) -> c_int;
 }
 
 /// Starts the runtime if it has not been. Other libraries' constructors run before ours and may call us.
@@ -53,7 +57,8 @@ pub fn start_late() -> Option<&'static Context> {
         return None;
     }
     // SAFETY: the name is a C string, and so is the value if there is one.
-    let location = unsafe { libc::getenv(LOCATION_VARIABLE.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) };
+    let location =
+        unsafe { libc::getenv(LOCATION_VARIABLE.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) };
     start(Some(location?));
     tls::context()
 }
@@ -126,7 +131,8 @@ pub fn engage(mode: Mode) {
     let owner = before.monitored && link::claim(recording);
     let plan = Plan::new(link::plan_bytes());
     // A trace that was written by hand serves every marked program of the job.
-    let follows = plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
+    let follows =
+        plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
     let default = match mode {
         _ if follows || !before.monitored => Choice::Free,
         Mode::Unmodified => Choice::QITHREAD,
@@ -143,6 +149,7 @@ pub fn engage(mode: Mode) {
     }
     link::use_slots_up_to(run::get().plan.threads().max(1));
     link::page().status.mode.store(mode as u32, Relaxed);
+    link::page().status.created.store(scheduler::lock().engine.next_thread() - 1, Relaxed);
     if !before.monitored {
         return;
     }

@@ -1,7 +1,7 @@
 //! Telling the monitor, as the run goes, which orderings it has had.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use irs_abi::schedule::{Call, LOG_ENTRIES, SLOTS, Slot};
 use irs_sched::{Stamp, Thread};
@@ -19,7 +19,9 @@ pub type Known = [AtomicU64; SLOTS];
 /// Gives a role its table.
 pub fn prepare(role: Role) {
     let table = sys::reserve(None, size_of::<Known>());
-    role.slot.known.store(table.unwrap_or_else(|| report::fail(format_args!("out of address space"))) as u64, Relaxed);
+    role.slot
+        .known
+        .store(table.unwrap_or_else(|| report::fail(format_args!("out of address space"))) as u64, Relaxed);
 }
 
 /// Gives a role a table that stays empty, for when nothing is recorded.

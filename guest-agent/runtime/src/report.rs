@@ -39,7 +39,12 @@ pub fn describe(scheduler: &Scheduler, thread: Thread) {
             Object::Thread(joined) => (activity(kind), joined, 0, 0),
             Object::At(address) => {
                 let holder = engine.holders(object).first();
-                (activity(kind), holder.map_or(0, |it| it.thread), address as u64, holder.map_or(0, |it| it.site))
+                (
+                    activity(kind),
+                    holder.map_or(0, |it| it.thread),
+                    address as u64,
+                    holder.map_or(0, |it| it.site),
+                )
             }
             _ => (activity(kind), 0, 0, 0),
         },
@@ -73,16 +78,26 @@ pub fn list_modules() {
         // SAFETY: the loader passes a whole description, and `next` is the counter below.
         let (info, next) = unsafe { (&*info, &mut *next.cast::<usize>()) };
         // SAFETY: as above.
-        let (name, headers) =
-            unsafe { (CStr::from_ptr(info.dlpi_name), core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into())) };
+        let (name, headers) = unsafe {
+            (
+                CStr::from_ptr(info.dlpi_name),
+                core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
+            )
+        };
         let Some(module) = link::page().modules.get(*next) else { return 1 };
         *next += 1;
         let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
         module.bias.store(info.dlpi_addr, Relaxed);
         module.start.store(info.dlpi_addr + loaded().map(|it| it.p_vaddr).min().unwrap_or(0), Relaxed);
-        module.end.store(info.dlpi_addr + loaded().map(|it| it.p_vaddr + it.p_memsz).max().unwrap_or(0), Relaxed);
+        module
+            .end
+            .store(info.dlpi_addr + loaded().map(|it| it.p_vaddr + it.p_memsz).max().unwrap_or(0), Relaxed);
         let mut buffer = [0; 256];
-        module.path.set(if name.is_empty() { sys::read_link(c"/proc/self/exe", &mut buffer) } else { name.to_bytes() });
+        module.path.set(if name.is_empty() {
+            sys::read_link(c"/proc/self/exe", &mut buffer)
+        } else {
+            name.to_bytes()
+        });
         0
     }
     let mut next = 0_usize;
@@ -132,7 +147,8 @@ fn end(locked: Option<Locked>, call: Call, words: [u64; 2]) -> ! {
     ENDING.store(true, Release);
     if let Some(scheduler) = &locked {
         (1..scheduler.engine.next_thread()).for_each(|thread| describe(scheduler, thread));
-        let is_asleep = |&thread: &Thread| thread != me && matches!(scheduler.engine.state(thread), State::Blocked(_));
+        let is_asleep =
+            |&thread: &Thread| thread != me && matches!(scheduler.engine.state(thread), State::Blocked(_));
         let asked = scheduler.engine.live().filter(is_asleep).take(link::page().stacks.len() - 1);
         sleepers = asked.map(|thread| Context::of(thread).wake()).count();
     }
@@ -158,7 +174,9 @@ pub fn help_if_ending() {
 
 /// The return address of a call into us is often in a library's header. The stack leads to the user's line.
 fn give_stack() {
-    if let (Some(me), Some(stack)) = (tls::context(), link::page().stacks.get(STACKS_TAKEN.fetch_add(1, Relaxed))) {
+    if let (Some(me), Some(stack)) =
+        (tls::context(), link::page().stacks.get(STACKS_TAKEN.fetch_add(1, Relaxed)))
+    {
         let mut frames = [core::ptr::null_mut(); 48];
         // SAFETY: the length is the buffer's.
         let depth = unsafe { libc::backtrace(frames.as_mut_ptr(), frames.len() as c_int) };

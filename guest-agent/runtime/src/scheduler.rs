@@ -50,7 +50,6 @@ pub fn create() {
     }));
 }
 
-#[inline]
 pub fn lock() -> Locked {
     Locked(ManuallyDrop::new(SCHEDULER.lock()))
 }
@@ -58,14 +57,12 @@ pub fn lock() -> Locked {
 impl Deref for Locked {
     type Target = Scheduler;
 
-    #[inline]
     fn deref(&self) -> &Scheduler {
         self.0.as_ref().expect("the process has started")
     }
 }
 
 impl DerefMut for Locked {
-    #[inline]
     fn deref_mut(&mut self) -> &mut Scheduler {
         self.0.as_mut().expect("the process has started")
     }

@@ -14,7 +14,8 @@ const TABLE: usize = 0x1000_0000_0000;
 const GRANULES: usize = 1 << (47 - GRANULE_BITS);
 
 /// Between these lie the shared libraries, at addresses that differ from kernel to kernel.
-const LIBRARIES: RangeInclusive<usize> = (0x7000_0000_0000 >> GRANULE_BITS)..=(0x7fff_f800_0000 >> GRANULE_BITS);
+const LIBRARIES: RangeInclusive<usize> =
+    (0x7000_0000_0000 >> GRANULE_BITS)..=(0x7fff_f800_0000 >> GRANULE_BITS);
 
 #[derive(Clone, Copy)]
 pub struct Access {
@@ -124,7 +125,8 @@ fn take(role: Role, granule: usize, write: bool, rival: Rival) {
             record::order(role, written);
         }
         Rival::Readers if run::get().recording => {
-            (1..=link::page().status.highest.load(Relaxed)).for_each(|reader| record::order(role, clock(reader)));
+            (1..=link::page().status.highest.load(Relaxed))
+                .for_each(|reader| record::order(role, clock(reader)));
         }
         _ => {}
     }

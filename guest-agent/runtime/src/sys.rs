@@ -89,7 +89,9 @@ pub fn futex_wait(word: &AtomicU32, expected: u32, limit: Option<u64>) -> bool {
     let limit = limit.as_ref().map_or(ptr::null(), ptr::from_ref);
     let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: the kernel only reads `word` and `limit`.
-    let result = unsafe { call(libc::SYS_futex, [word.as_ptr() as usize, operation, expected as usize, limit as usize]) };
+    let result = unsafe {
+        call(libc::SYS_futex, [word.as_ptr() as usize, operation, expected as usize, limit as usize])
+    };
     result == -(libc::EINTR as isize)
 }
 
@@ -138,7 +140,8 @@ pub struct File(usize);
 impl File {
     pub fn open(path: &CStr, access: c_int) -> Option<Self> {
         // SAFETY: the kernel only reads `path`.
-        let file = unsafe { call(libc::SYS_open, [path.as_ptr() as usize, (access | libc::O_CLOEXEC) as usize]) };
+        let file =
+            unsafe { call(libc::SYS_open, [path.as_ptr() as usize, (access | libc::O_CLOEXEC) as usize]) };
         usize::try_from(file).ok().map(Self)
     }
 
@@ -209,7 +212,9 @@ pub unsafe fn forbid(place: Range<usize>) {
 
 pub fn read_link<'a>(path: &CStr, buffer: &'a mut [u8]) -> &'a [u8] {
     // SAFETY: the kernel reads `path` and writes within `buffer`.
-    let length = unsafe { call(libc::SYS_readlink, [path.as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()]) };
+    let length = unsafe {
+        call(libc::SYS_readlink, [path.as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()])
+    };
     &buffer[..length.max(0) as usize]
 }
 

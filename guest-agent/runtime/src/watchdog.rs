@@ -93,7 +93,8 @@ impl Observation {
         // From now on it cannot make another access without coming to us.
         slot.stop.store(0, Relaxed);
         let computed = core::mem::replace(&mut seen.user_time, user_time) != user_time;
-        seen.asleep_since = is_asleep(id).then(|| seen.asleep_since.filter(|_| !computed).unwrap_or_else(real_now));
+        seen.asleep_since =
+            is_asleep(id).then(|| seen.asleep_since.filter(|_| !computed).unwrap_or_else(real_now));
         let is_busy = presence.place() == Place::Inside || context.in_long_access.load(Relaxed);
         (!is_busy && slot.count.load(Relaxed) == count).then_some(*seen)
     }
@@ -110,7 +111,8 @@ impl Observation {
 /// The fields of a `stat` file in /proc, from the state on.
 fn stat_field(path: &str, index: usize) -> Option<Vec<u8>> {
     let mut buffer = [0; 512];
-    let text = File::open(CStr::from_bytes_with_nul(path.as_bytes()).ok()?, libc::O_RDONLY)?.read(&mut buffer);
+    let text =
+        File::open(CStr::from_bytes_with_nul(path.as_bytes()).ok()?, libc::O_RDONLY)?.read(&mut buffer);
     let after_name = text.rsplit(|&byte| byte == b')').next()?;
     after_name.trim_ascii_start().split(|&byte| byte == b' ').nth(index).map(Vec::from)
 }
@@ -154,7 +156,8 @@ pub fn patrol(scheduler: &mut Scheduler) {
     let mut earlier = core::mem::take(&mut scheduler.watchdog.observations);
     for context in suspects {
         let role = Some(context.role.load(Relaxed)).filter(|&role| role != 0).map(Role::of);
-        let is_awaited = |role: &Role| scheduler.engine.awaited_count(role.number).is_some_and(|at| at <= role.count());
+        let is_awaited =
+            |role: &Role| scheduler.engine.awaited_count(role.number).is_some_and(|at| at <= role.count());
         let awaited = role.filter(is_awaited);
         if !(held_by_sleep || held_by_work || awaited.is_some()) {
             continue;
@@ -168,13 +171,18 @@ pub fn patrol(scheduler: &mut Scheduler) {
         let is_blocked = seen.asleep_since.is_some_and(|since| now.saturating_sub(since) >= grace);
         let limit = if scheduler.watchdog.has_stalled { PAST_ACCESS } else { STALL };
         let has_stalled = (held_by_work || awaited.is_some()) && seen.computed() >= limit;
-        let only_completes = awaited.is_some() && !run::get().is_ordered() && seen.presence.place() != Place::Call;
+        let only_completes =
+            awaited.is_some() && !run::get().is_ordered() && seen.presence.place() != Place::Call;
         if is_blocked || has_stalled {
             if context.settle(seen.presence) {
                 leave_behind(scheduler, context, has_stalled);
                 role.into_iter().for_each(|role| complete_for(scheduler, role));
             }
-        } else if only_completes && seen.presence.place() != Place::Output && seen.is_past_access() && context.settle(seen.presence) {
+        } else if only_completes
+            && seen.presence.place() != Place::Output
+            && seen.is_past_access()
+            && context.settle(seen.presence)
+        {
             awaited.into_iter().for_each(|role| complete_for(scheduler, role));
         }
     }
@@ -242,8 +250,10 @@ pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
         return Verdict::GoOn;
     }
 
-    let held: Vec<_> = engine.live().filter(|&thread| engine.state(thread) == State::Blocked(Wait::EndOfTrace)).collect();
-    if let (Some(&first), false) = (held.first(), any(|state| matches!(state, State::Blocked(Wait::Gate(_))))) {
+    let held: Vec<_> =
+        engine.live().filter(|&thread| engine.state(thread) == State::Blocked(Wait::EndOfTrace)).collect();
+    if let (Some(&first), false) = (held.first(), any(|state| matches!(state, State::Blocked(Wait::Gate(_)))))
+    {
         if run.plan.coverage() == Coverage::Prefix {
             *past_recording = true;
             held.into_iter().for_each(|thread| engine.wake(thread));
@@ -259,8 +269,9 @@ pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
         return Verdict::GoOn;
     }
     // A signal handler may post a semaphore, and a waiter needs a moment to notice that it has.
-    let waits_for_signal =
-        any(|state| matches!(state, State::Blocked(Wait::Retry(WaitKind::Semaphore | WaitKind::PosixSignal, _))));
+    let waits_for_signal = any(|state| {
+        matches!(state, State::Blocked(Wait::Retry(WaitKind::Semaphore | WaitKind::PosixSignal, _)))
+    });
     if waits_for_signal {
         let now = real_now();
         let since = watchdog.idle.filter(|idle| idle.0 == engine.changes()).map_or(now, |idle| idle.1);

@@ -50,7 +50,9 @@ impl Engine {
 
     /// Wakes the threads that wait for `done` or less.
     pub fn open_gates(&mut self, done: Stamp) {
-        while let Some((_, thread)) = self.gates.first_sleeper(done.thread).filter(|sleeper| sleeper.0 <= done) {
+        while let Some((_, thread)) =
+            self.gates.first_sleeper(done.thread).filter(|sleeper| sleeper.0 <= done)
+        {
             self.unblock(thread);
         }
         self.decide();

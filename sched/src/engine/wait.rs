@@ -36,7 +36,8 @@ impl Engine {
             _ if self.timers.has(thread) => None,
             State::Blocked(Wait::Gate(need)) => self.gates.player(need.thread),
             State::Blocked(Wait::Retry(WaitKind::Join, Object::Thread(target))) => Some(target),
-            State::Blocked(Wait::Retry(WaitKind::Mutex | WaitKind::RwLock, lock)) => match self.holders(lock) {
+            State::Blocked(Wait::Retry(WaitKind::Mutex | WaitKind::RwLock, lock)) => match self.holders(lock)
+            {
                 [holder] => Some(holder.thread),
                 _ => None,
             },

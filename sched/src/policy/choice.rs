@@ -87,12 +87,14 @@ impl FromStr for Choice {
         let named = Self::ALL.into_iter().find(|choice| choice.name() == name);
         let mut choice = named.ok_or_else(|| ChoiceError::Name(name.to_string()))?;
         for word in words {
-            let (on, switch) = word.strip_prefix('-').map_or((true, word.trim_start_matches('+')), |off| (false, off));
+            let (on, switch) =
+                word.strip_prefix('-').map_or((true, word.trim_start_matches('+')), |off| (false, off));
             let switched = match choice {
                 Self::QiThread(rules) => rules.switched(switch, on).map(Self::QiThread),
                 _ => None,
             };
-            choice = switched.ok_or_else(|| ChoiceError::Switch { policy: choice.name(), switch: switch.to_string() })?;
+            choice = switched
+                .ok_or_else(|| ChoiceError::Switch { policy: choice.name(), switch: switch.to_string() })?;
         }
         Ok(choice)
     }

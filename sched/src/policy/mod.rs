@@ -60,7 +60,9 @@ pub enum Deed {
     Locked,
     Unlocked,
     /// It woke a waiter, if there was one. `more` is whether others still wait there.
-    Signalled { more: bool },
+    Signalled {
+        more: bool,
+    },
     /// It yielded, or tried something in vain.
     Yielded,
     Other,

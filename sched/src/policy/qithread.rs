@@ -111,7 +111,8 @@ impl Policy for QiThread {
             Deed::Signalled { more } => streak.waking = more && self.rules.has(Rule::WakeAmap),
             _ => {}
         }
-        let keeps = (streak.locks > 0 || streak.waking) && deed != Deed::Yielded && streak.events < LONGEST_STREAK;
+        let keeps =
+            (streak.locks > 0 || streak.waking) && deed != Deed::Yielded && streak.events < LONGEST_STREAK;
         streak.creating = !keeps && deed == Deed::Created && self.rules.has(Rule::CreateAll);
         if !keeps && !streak.creating {
             self.pass_turn();

@@ -5,6 +5,7 @@ mod doctor;
 mod guest;
 mod kernel;
 mod run;
+mod schedule;
 mod trace;
 mod voice;
 

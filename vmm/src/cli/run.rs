@@ -1,17 +1,20 @@
 //! `irs-vmm [OPTIONS] -- PROGRAM`.
 
-use std::convert::Infallible;
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{EXIT_FAILURE, Voice, guest, say};
-use crate::error::Failure;
+use super::{EXIT_FAILURE, Voice, guest, say, schedule};
+use crate::embedded;
+use crate::error::{Diagnose, Failure};
+use crate::monitor::{Monitor, Verdict};
 use crate::region::Region;
 use crate::report::Report;
 use crate::session::{self, Ending};
 
+const EXIT_CANNOT_FOLLOW: u8 = 122;
+const EXIT_DEADLOCK: u8 = 123;
 const EXIT_TIMEOUT: u8 = 124;
 const EXIT_SIGNAL_BASE: u8 = 128;
 
@@ -27,27 +30,73 @@ pub struct Options {
     #[command(flatten)]
     voice: Voice,
     #[command(flatten)]
+    schedule: schedule::Options,
+    #[command(flatten)]
     guest: guest::Options,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("there is nothing to run")]
+struct NothingToRun;
+
+impl Diagnose for NothingToRun {
+    fn help(&self) -> Option<String> {
+        Some("name a program after `--`, or a trace with --trace; see `irs-vmm --help`".into())
+    }
+}
+
 pub fn run(options: Options) -> Result<u8, Failure> {
-    let Options { command, report, voice, guest } = options;
-    let session = guest.session(command, None, voice)?;
+    let Options { command, report, voice, guest, schedule } = options;
+    let schedule = schedule.schedule(guest.vcpus)?;
+    let session = match &schedule.trace {
+        _ if !command.is_empty() => guest.session(command, None, voice)?,
+        Some(file) => {
+            let counts = file.trace().horizons().into_iter().map(|count| count.to_string().into());
+            guest.session(
+                ["order".into()].into_iter().chain(counts).collect(),
+                Some(embedded::BUNDLED),
+                voice,
+            )?
+        }
+        None => return Err(NothingToRun.into()),
+    };
     let accel = session.backend.name();
+    let identity = schedule::examine(&session.job, &schedule, voice);
     let region = Arc::new(Region::new().map_err(session::Error::Host)?);
+    let monitor = Arc::new(Monitor::new(region.clone(), schedule, move |warning| voice.note(warning))?);
 
-    let outcome = session.run(&region, || None::<Infallible>)?;
+    let server = monitor.clone();
+    let outcome = session.run(&region, move || server.serve_calls())?;
+    let findings = monitor.finish(&outcome.ending, identity);
 
-    outcome.warnings.iter().for_each(|warning| voice.note(warning));
-    let (name, exit_code) = announce(&outcome.ending, voice);
+    outcome.warnings.iter().chain(&findings.warnings).for_each(|warning| voice.note(warning));
+    let (mut name, mut exit_code) = match findings.explanation {
+        Some(explanation) => {
+            let ending = if explanation.is_deadlock {
+                ("deadlock", EXIT_DEADLOCK)
+            } else {
+                ("cannot-follow", EXIT_CANNOT_FOLLOW)
+            };
+            say(Failure::from(explanation));
+            ending
+        }
+        None => announce(&outcome.ending, voice),
+    };
+    findings.activities.iter().for_each(|line| say(format_args!("  {line}")));
+    if let Err(failure) = findings.recorded {
+        say(failure);
+        (name, exit_code) = ("error", EXIT_FAILURE);
+    } else if !matches!(name, "error" | "panic" | "cannot-follow") {
+        voice.note(findings.summary);
+    }
     if let Some(path) = report {
         let report = Report {
             accel,
             vcpus: guest.vcpus,
-            policy: "free".into(),
+            policy: findings.policy.to_string(),
             outcome: name,
             exit_code,
-            events: Vec::new(),
+            events: findings.events,
             hypercalls: outcome.hypercalls,
             vcpu_halts: outcome.vcpu_halts,
             run_ns: outcome.run_time.as_nanos() as u64,
@@ -58,7 +107,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
 }
 
 /// Tells the user of an ending that is not a plain exit. Returns its name in the report, and our status.
-fn announce(ending: &Ending<Infallible>, voice: Voice) -> (&'static str, u8) {
+fn announce(ending: &Ending<Verdict>, voice: Voice) -> (&'static str, u8) {
     match ending {
         Ending::Exited(status) => match status.signal() {
             None => ("exited", status.code().map_or(EXIT_FAILURE, |code| code as u8)),
@@ -74,7 +123,8 @@ fn announce(ending: &Ending<Infallible>, voice: Voice) -> (&'static str, u8) {
                 ("signal", EXIT_SIGNAL_BASE + signal as u8)
             }
         },
-        Ending::Verdict(verdict) => match *verdict {},
+        // The monitor's findings explain these.
+        Ending::Verdict(Verdict::Stuck(_) | Verdict::Departed(..)) => ("error", EXIT_FAILURE),
         Ending::TimedOut => {
             say("error: the program did not end within --timeout");
             ("timeout", EXIT_TIMEOUT)
@@ -87,7 +137,7 @@ fn announce(ending: &Ending<Infallible>, voice: Voice) -> (&'static str, u8) {
             say(failure);
             ("panic", EXIT_FAILURE)
         }
-        Ending::Failed(failure) => {
+        Ending::Failed(failure) | Ending::Verdict(Verdict::Failed(failure)) => {
             say(failure);
             ("error", EXIT_FAILURE)
         }

@@ -74,8 +74,12 @@ impl Options {
 pub fn examine(job: &Job, schedule: &Schedule, voice: Voice) -> Option<Identity> {
     let kind = program::classify(&job.program).ok();
     match kind {
-        Some(Kind::Static) => voice.note("warning: the program is statically linked, so we cannot schedule its threads"),
-        Some(Kind::Go) => voice.note("warning: Go makes its own threads and system calls, so we cannot schedule them"),
+        Some(Kind::Static) => {
+            voice.note("warning: the program is statically linked, so we cannot schedule its threads")
+        }
+        Some(Kind::Go) => {
+            voice.note("warning: Go makes its own threads and system calls, so we cannot schedule them")
+        }
         _ => {}
     }
     let recording = schedule.trace.as_ref().and_then(|file| file.trace().recording());
@@ -88,22 +92,29 @@ pub fn examine(job: &Job, schedule: &Schedule, voice: Voice) -> Option<Identity>
 }
 
 fn identify(job: &Job) -> Identity {
-    let hash = File::open(&job.program).and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
+    let hash =
+        File::open(&job.program).and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
     Identity {
         command: job.arguments.iter().map(|word: &OsString| word.as_bytes().into()).collect(),
         digest: hash.map(|hash| hash.to_hex()[..32].into()).unwrap_or_default(),
     }
 }
 
-fn differences(recording: &Recording, identity: &Identity, schedule: &Schedule) -> impl Iterator<Item = String> {
+fn differences(
+    recording: &Recording,
+    identity: &Identity,
+    schedule: &Schedule,
+) -> impl Iterator<Item = String> {
     let words = |words: &[Vec<u8>]| printable(&String::from_utf8_lossy(&words.join(&b' ')));
     let (name, arguments) = recording.command.split_at(recording.command.len().min(1));
     [
-        (recording.digest != identity.digest)
-            .then(|| format!("warning: this is a different binary from the `{}` that was recorded", words(name))),
+        (recording.digest != identity.digest).then(|| {
+            format!("warning: this is a different binary from the `{}` that was recorded", words(name))
+        }),
         (identity.command.get(1..) != Some(arguments))
             .then(|| format!("warning: the recorded run had different arguments: `{}`", words(arguments))),
-        (recording.seed != schedule.seed).then(|| format!("warning: the recorded run had --seed {}", recording.seed)),
+        (recording.seed != schedule.seed)
+            .then(|| format!("warning: the recorded run had --seed {}", recording.seed)),
     ]
     .into_iter()
     .flatten()

@@ -65,7 +65,12 @@ impl Explainer<'_> {
             let headline = match chain.as_slice() {
                 [only] if self.is_cycle(&chain) => format!("deadlock: {} waits for itself", self.name(only)),
                 _ if self.is_cycle(&chain) => {
-                    let names: Vec<_> = chain.iter().take(LISTED).chain(first.as_ref()).map(|worker| self.name(worker)).collect();
+                    let names: Vec<_> = chain
+                        .iter()
+                        .take(LISTED)
+                        .chain(first.as_ref())
+                        .map(|worker| self.name(worker))
+                        .collect();
                     format!("deadlock: {}", names.join(" -> "))
                 }
                 _ => "deadlock: no thread can go on".into(),
@@ -73,7 +78,9 @@ impl Explainer<'_> {
             lines.extend(others);
             return Explanation { is_deadlock: true, headline, lines, help: None };
         };
-        if let Some(last) = chain.last().filter(|last| is_at_gate(last) && self.threads.player(last.other).is_none()) {
+        if let Some(last) =
+            chain.last().filter(|last| is_at_gate(last) && self.threads.player(last.other).is_none())
+        {
             let start = if self.threads.mode == Some(Mode::Marked) { "registered" } else { "created" };
             lines.push(format!("thread {} was never {start}", last.other));
         }
@@ -84,7 +91,9 @@ impl Explainer<'_> {
     pub fn departed(&self, role: Thread, how: Departure) -> Explanation {
         let count = self.threads.clock(role).total;
         let place = self.threads.player(role).map(|player| self.place(player)).unwrap_or_default();
-        let log = self.trace.and_then(|file| file.trace().recording()?.threads.get((role as usize).checked_sub(1)?));
+        let log = self
+            .trace
+            .and_then(|file| file.trace().recording()?.threads.get((role as usize).checked_sub(1)?));
         let recorded = counted(log.map_or(0, |log| log.events), "event");
         self.cannot_follow(vec![match (how, checksum::previous_mark(count) + 1) {
             (Departure::EndsEarly, _) => format!("thread {role} ends after {}{place}; it had {recorded}", counted(count, "event")),
@@ -105,8 +114,12 @@ impl Explainer<'_> {
 
     fn cannot_follow(&self, lines: Vec<String>) -> Explanation {
         let help = match self.trace.and_then(|file| file.trace().recording()) {
-            Some(_) => "the program or its input may have changed since this was recorded; record it again with --record",
-            None => "check the trace's thread numbers and event counts against the program; --report gives the counts",
+            Some(_) => {
+                "the program or its input may have changed since this was recorded; record it again with --record"
+            }
+            None => {
+                "check the trace's thread numbers and event counts against the program; --report gives the counts"
+            }
         };
         let headline = format!("the run cannot follow {}", self.trace.map_or("its trace", TraceFile::name));
         Explanation { is_deadlock: false, headline, lines, help: Some(help) }
@@ -118,7 +131,9 @@ impl Explainer<'_> {
     }
 
     fn list(&self, include: impl Fn(&Worker) -> bool) -> Vec<String> {
-        let listed = || self.threads.workers.iter().filter(|worker| worker.activity != Activity::Ended && include(worker));
+        let listed = || {
+            self.threads.workers.iter().filter(|worker| worker.activity != Activity::Ended && include(worker))
+        };
         abridge(listed().map(|worker| self.line(worker)), listed().count(), LISTED)
     }
 
@@ -126,7 +141,11 @@ impl Explainer<'_> {
         let at = self.threads.clock(waiter.role).count;
         let wanted = Constraint { thread: waiter.role, at, after: waiter.other, count: waiter.subject };
         let file = self.trace?;
-        file.asked_at(file.trace().indices_of(waiter.role).find(|&index| file.trace().constraints()[index] == wanted)?)
+        file.asked_at(
+            file.trace()
+                .indices_of(waiter.role)
+                .find(|&index| file.trace().constraints()[index] == wanted)?,
+        )
     }
 
     fn name(&self, worker: &Worker) -> String {
@@ -142,26 +161,38 @@ impl Explainer<'_> {
     }
 
     fn line(&self, worker: &Worker) -> String {
-        let (name, place, count) = (self.name(worker), self.place(worker), self.threads.clock(worker.role).count);
+        let (name, place, count) =
+            (self.name(worker), self.place(worker), self.threads.clock(worker.role).count);
         let other = self.threads.worker(worker.other).map(|other| self.name(other));
         let object = |noun: &str| match self.symbols.variable(worker.subject) {
             Some(variable) => format!("{noun} `{variable}`"),
             None => format!("{noun} at {:#x}", worker.subject),
         };
         let held = |noun: &str| {
-            let taken = self.symbols.place(&[worker.other_site]).map(|place| format!(" since {place}")).unwrap_or_default();
-            object(noun) + &other.as_ref().map(|holder| format!(", held by {holder}{taken}")).unwrap_or_default()
+            let taken = self
+                .symbols
+                .place(&[worker.other_site])
+                .map(|place| format!(" since {place}"))
+                .unwrap_or_default();
+            object(noun)
+                + &other.as_ref().map(|holder| format!(", held by {holder}{taken}")).unwrap_or_default()
         };
-        let so_far = if worker.role == 0 { String::new() } else { format!(" after {}", counted(count, "event")) };
+        let so_far =
+            if worker.role == 0 { String::new() } else { format!(" after {}", counted(count, "event")) };
         let awaited = match worker.activity {
             Activity::Running => return format!("{name} is running{so_far}"),
             Activity::Ended => return format!("{name} exited{so_far}"),
             Activity::Outside => return format!("{name} is in a call that we cannot see into{so_far}"),
             Activity::Sleep => return format!("{name} sleeps{place}"),
-            Activity::EndOfTrace => return format!("{name} has come to the end of the recording{so_far}{place}"),
+            Activity::EndOfTrace => {
+                return format!("{name} has come to the end of the recording{so_far}{place}");
+            }
             Activity::Gate => {
                 let (next, events) = (count + 1, counted(worker.subject, "event"));
-                return format!("{name} waits before its event {next}{place} for thread {} to complete {events}", worker.other);
+                return format!(
+                    "{name} waits before its event {next}{place} for thread {} to complete {events}",
+                    worker.other
+                );
             }
             Activity::Turn => "its turn".into(),
             Activity::Mutex => held("the mutex"),

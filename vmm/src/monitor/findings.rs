@@ -43,11 +43,13 @@ impl Monitor {
         let mut state = self.state();
         let recorder = state.recorder.take();
         let (schedule, threads) = (&state.schedule, Threads::read(page));
-        let explainer = Explainer { threads: &threads, symbols: Symbols::of(page), trace: schedule.trace.as_ref() };
+        let explainer =
+            Explainer { threads: &threads, symbols: Symbols::of(page), trace: schedule.trace.as_ref() };
         let explanation = match ending {
             Ending::Verdict(Verdict::Stuck(culprit)) => Some(explainer.stuck(*culprit)),
             Ending::Verdict(Verdict::Departed(role, how)) => Some(explainer.departed(*role, *how)),
-            Ending::Exited(_) => fell_short(schedule, &threads, ending).map(|role| explainer.departed(role, Departure::EndsEarly)),
+            Ending::Exited(_) => fell_short(schedule, &threads, ending)
+                .map(|role| explainer.departed(role, Departure::EndsEarly)),
             _ => None,
         };
         let was_stopped = matches!(ending, Ending::TimedOut | Ending::Interrupted(_) | Ending::Panicked(_));
@@ -63,16 +65,30 @@ impl Monitor {
             };
             // A run that never began must not take the place of a trace.
             if page.status.loaded.load(Relaxed) != 0 || ending != irs_trace::Ending::Interrupted {
-                recorded = recorder.finish(&page.log, recording(identity, schedule, &threads, policy, ending)).map(|orderings| {
-                    summary += &format!("; recorded {} in {}", counted(orderings as u64, "ordering"), path.display());
-                });
+                recorded = recorder
+                    .finish(&page.log, recording(identity, schedule, &threads, policy, ending))
+                    .map(|orderings| {
+                        summary += &format!(
+                            "; recorded {} in {}",
+                            counted(orderings as u64, "ordering"),
+                            path.display()
+                        );
+                    });
             }
         }
         Findings {
             policy,
-            events: if threads.mode.is_some() { threads.clocks.iter().map(|clock| clock.total).collect() } else { vec![0] },
+            events: if threads.mode.is_some() {
+                threads.clocks.iter().map(|clock| clock.total).collect()
+            } else {
+                vec![0]
+            },
             activities: if was_stopped { explainer.activities() } else { Vec::new() },
-            warnings: if explanation.is_none() { warnings(page, schedule, &threads, ending) } else { Vec::new() },
+            warnings: if explanation.is_none() {
+                warnings(page, schedule, &threads, ending)
+            } else {
+                Vec::new()
+            },
             explanation,
             summary,
             recorded,
@@ -87,8 +103,12 @@ fn recording_of(schedule: &Schedule) -> Option<&Recording> {
 /// A thread that made fewer events than it did in a recording, though the program ended by itself.
 fn fell_short(schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Option<u32> {
     let was_killed = matches!(ending, Ending::Exited(status) if matches!(status.signal(), Some(libc::SIGKILL | libc::SIGPIPE)));
-    let recording = recording_of(schedule).filter(|recording| !was_killed && recording.ending != irs_trace::Ending::Interrupted)?;
-    (1..).zip(&recording.threads).find(|(role, log)| threads.clock(*role).total < log.events).map(|(role, _)| role)
+    let recording = recording_of(schedule)
+        .filter(|recording| !was_killed && recording.ending != irs_trace::Ending::Interrupted)?;
+    (1..)
+        .zip(&recording.threads)
+        .find(|(role, log)| threads.clock(*role).total < log.events)
+        .map(|(role, _)| role)
 }
 
 fn ending_of(ending: &Ending<Verdict>) -> irs_trace::Ending {
@@ -104,10 +124,20 @@ fn ending_of(ending: &Ending<Verdict>) -> irs_trace::Ending {
 /// Only an end that was itself an event shows that the threads had no more to do.
 fn orderly_ending(page: &Page, threads: &Threads, ending: &Ending<Verdict>) -> irs_trace::Ending {
     let all_ended = threads.workers.iter().all(|worker| worker.activity == Activity::Ended);
-    if page.status.finisher.load(Relaxed) != 0 || all_ended { ending_of(ending) } else { irs_trace::Ending::Interrupted }
+    if page.status.finisher.load(Relaxed) != 0 || all_ended {
+        ending_of(ending)
+    } else {
+        irs_trace::Ending::Interrupted
+    }
 }
 
-fn recording(identity: Identity, schedule: &Schedule, threads: &Threads, policy: Choice, ending: irs_trace::Ending) -> Recording {
+fn recording(
+    identity: Identity,
+    schedule: &Schedule,
+    threads: &Threads,
+    policy: Choice,
+    ending: irs_trace::Ending,
+) -> Recording {
     let logs = threads.clocks.iter().map(|clock| ThreadLog {
         events: clock.total,
         ended: clock.ended,
@@ -132,18 +162,26 @@ fn has_caveat(page: &Page, caveat: Caveat) -> bool {
 
 fn warnings(page: &Page, schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Vec<String> {
     let mut warnings = Vec::new();
-    if has_caveat(page, Caveat::OtherProcess) && (schedule.record.is_some() || recording_of(schedule).is_some()) {
+    if has_caveat(page, Caveat::OtherProcess)
+        && (schedule.record.is_some() || recording_of(schedule).is_some())
+    {
         warnings.push("warning: several processes had threads, and a recording holds only the first".into());
     }
     let (Some(file), Ending::Exited(_)) = (&schedule.trace, ending) else { return warnings };
     match file.trace().recording() {
         None => {
             let constraints = file.trace().constraints().iter().enumerate();
-            let unused = constraints.filter(|(_, constraint)| constraint.at >= threads.clock(constraint.thread).peak);
+            let unused =
+                constraints.filter(|(_, constraint)| constraint.at >= threads.clock(constraint.thread).peak);
             warnings.extend(file.never_applied(unused.map(|(index, _)| index)));
         }
-        Some(recording) if ![irs_trace::Ending::Interrupted, ending_of(ending)].contains(&recording.ending) => {
-            warnings.push("warning: the run followed the recording, but ended in another way; its input may differ".into());
+        Some(recording)
+            if ![irs_trace::Ending::Interrupted, ending_of(ending)].contains(&recording.ending) =>
+        {
+            warnings.push(
+                "warning: the run followed the recording, but ended in another way; its input may differ"
+                    .into(),
+            );
         }
         Some(_) => {}
     }
@@ -162,19 +200,26 @@ fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) 
         (Some(_), _) if sees_races => "replays the recorded run, data races included",
         (Some(_), _) if mode == Mode::Marked => "replays the recorded order of marked events",
         (Some(_), _) => "replays the recorded run, if it has no data race",
-        (None, Order::Nothing) if schedule.trace.is_some() => "what the trace orders repeats, and the rest ran freely",
+        (None, Order::Nothing) if schedule.trace.is_some() => {
+            "what the trace orders repeats, and the rest ran freely"
+        }
         (None, Order::Nothing) => "no order was enforced",
-        (None, Order::Everything) if sees_races || policy == Choice::Serial => "repeats with this seed, data races included",
+        (None, Order::Everything) if sees_races || policy == Choice::Serial => {
+            "repeats with this seed, data races included"
+        }
         (None, _) if mode == Mode::Marked => "repeats with this seed, if every racy access is marked",
         (None, _) => "repeats with this seed, if it has no data race",
     }
     .to_owned();
-    let promises = policy.order() != Order::Nothing || recording_of(schedule).is_some() || schedule.record.is_some();
+    let promises =
+        policy.order() != Order::Nothing || recording_of(schedule).is_some() || schedule.record.is_some();
     for &caveat in Caveat::ALL.iter().filter(|&&caveat| promises && has_caveat(page, caveat)) {
         promise += match caveat {
             Caveat::Outside => ", but the timing of outside events had a say",
             Caveat::UnseenAtomics if policy == Choice::Serial && schedule.record.is_none() => "",
-            Caveat::UnseenAtomics => ", but it synchronises through atomics that only `irs-vmm cc` would make visible",
+            Caveat::UnseenAtomics => {
+                ", but it synchronises through atomics that only `irs-vmm cc` would make visible"
+            }
             Caveat::Stalled => ", but a thread was left to run by itself",
             Caveat::OtherProcess => ", within each process",
         };

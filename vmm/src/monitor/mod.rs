@@ -68,7 +68,10 @@ pub enum Error {
     EmbeddedTooLong,
     #[error("cannot record to {path}")]
     Record { path: PathBuf, source: io::Error },
-    #[error("the run has more than {} orderings, which is more than a trace can hold", irs_trace::MAX_CONSTRAINTS)]
+    #[error(
+        "the run has more than {} orderings, which is more than a trace can hold",
+        irs_trace::MAX_CONSTRAINTS
+    )]
     RecordingTooLong,
     /// The runtime's own words.
     #[error("{0}")]
@@ -146,8 +149,15 @@ impl Monitor {
             for caller in (0..64).filter(|bit| bits >> bit & 1 != 0).map(|bit| index * 64 + bit) {
                 let mailbox = &page.slots[caller].mailbox;
                 let call = Call::from_code(mailbox.call.load(Acquire));
-                match self.serve(&mut state, page, call, mailbox.words.each_ref().map(|word| word.load(Relaxed))) {
-                    Ok(answer) => mailbox.words.iter().zip(answer).for_each(|(place, word)| place.store(word, Relaxed)),
+                match self.serve(
+                    &mut state,
+                    page,
+                    call,
+                    mailbox.words.each_ref().map(|word| word.load(Relaxed)),
+                ) {
+                    Ok(answer) => {
+                        mailbox.words.iter().zip(answer).for_each(|(place, word)| place.store(word, Relaxed))
+                    }
                     Err(verdict) => return Some(verdict),
                 }
                 mailbox.call.store(Call::None as u64, Release);
@@ -156,11 +166,24 @@ impl Monitor {
         None
     }
 
-    fn serve(&self, state: &mut State, page: &Page, call: Option<Call>, words: [u64; 2]) -> Result<[u64; 2], Verdict> {
-        let thread = || Thread::try_from(words[0]).ok().filter(|&thread| thread <= irs_trace::MAX_THREADS).ok_or(Error::Garbled);
+    fn serve(
+        &self,
+        state: &mut State,
+        page: &Page,
+        call: Option<Call>,
+        words: [u64; 2],
+    ) -> Result<[u64; 2], Verdict> {
+        let thread = || {
+            Thread::try_from(words[0])
+                .ok()
+                .filter(|&thread| thread <= irs_trace::MAX_THREADS)
+                .ok_or(Error::Garbled)
+        };
         match (call, &mut state.trap) {
             (Some(Call::Before), Some(trap)) => {
-                return Ok(trap.before(thread()?, words[1]).map_or([0; 2], |need| [need.thread.into(), need.count]));
+                return Ok(trap
+                    .before(thread()?, words[1])
+                    .map_or([0; 2], |need| [need.thread.into(), need.count]));
             }
             (Some(Call::After), Some(trap)) => trap.after(thread()?, words[1]),
             (Some(Call::Reset), Some(trap)) => trap.reset(),
@@ -171,7 +194,10 @@ impl Monitor {
             }
             (Some(Call::Stuck), _) => return Err(Verdict::Stuck(thread()?)),
             (Some(Call::Departed), _) => {
-                return Err(Verdict::Departed(thread()?, Departure::from_code(words[1]).ok_or(Error::Garbled)?));
+                return Err(Verdict::Departed(
+                    thread()?,
+                    Departure::from_code(words[1]).ok_or(Error::Garbled)?,
+                ));
             }
             (Some(Call::Fail), _) => return Err(Error::Runtime(text_of(page.text.bytes())).into()),
             _ => return Err(Error::Garbled.into()),

@@ -11,7 +11,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use irs_abi::schedule::{LOG_ENTRIES, Log};
 use irs_sched::checksum;
-use irs_trace::{Annotations, Constraint, MAX_CONSTRAINTS, MAX_EVENTS, MAX_THREADS, Recording, Reducer, Writer};
+use irs_trace::{
+    Annotations, Constraint, MAX_CONSTRAINTS, MAX_EVENTS, MAX_THREADS, Recording, Reducer, Writer,
+};
 
 use super::Error;
 use crate::error::Failure;
@@ -40,10 +42,19 @@ impl Recorder {
         let spool = match path.metadata() {
             Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
             Ok(found) if !found.is_file() => tempfile::tempfile(),
-            _ => tempfile::tempfile_in(path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."))),
+            _ => {
+                tempfile::tempfile_in(path.parent().filter(|folder| *folder != "").unwrap_or(Path::new(".")))
+            }
         };
         let spool = BufWriter::new(spool.map_err(|source| Error::Record { path: path.into(), source })?);
-        Ok(Self { path: path.into(), reducer: Reducer::new(), spool, spooled: 0, read: 0, threads: Vec::new() })
+        Ok(Self {
+            path: path.into(),
+            reducer: Reducer::new(),
+            spool,
+            spooled: 0,
+            read: 0,
+            threads: Vec::new(),
+        })
     }
 
     pub fn drain(&mut self, log: &Log) -> Result<(), Error> {
@@ -55,7 +66,8 @@ impl Recorder {
         for position in self.read..written {
             let entry = &log.entries[position as usize % LOG_ENTRIES];
             let (thread, after) = (entry.thread.load(Relaxed), entry.after.load(Relaxed));
-            let constraint = Constraint { thread, after, at: entry.at.load(Relaxed), count: entry.count.load(Relaxed) };
+            let constraint =
+                Constraint { thread, after, at: entry.at.load(Relaxed), count: entry.count.load(Relaxed) };
             batch.extend(self.accept(constraint)?);
         }
         self.read = written;
@@ -72,7 +84,10 @@ impl Recorder {
 
     /// Checks an entry, and keeps it if it is a mark.
     fn accept(&mut self, entry: Constraint) -> Result<Option<Constraint>, Error> {
-        if !(1..=MAX_THREADS).contains(&entry.thread) || entry.after > MAX_THREADS || entry.at.max(entry.count) > MAX_EVENTS {
+        if !(1..=MAX_THREADS).contains(&entry.thread)
+            || entry.after > MAX_THREADS
+            || entry.at.max(entry.count) > MAX_EVENTS
+        {
             return Err(Error::Garbled);
         }
         self.threads.resize(self.threads.len().max(entry.thread as usize), Progress::default());
@@ -105,7 +120,8 @@ impl Recorder {
         let events = |thread: u32| recording.threads.get(thread as usize - 1).map_or(0, |log| log.events);
         let mut kept = 0;
         text_output::write(&self.path, |out| {
-            let mut writer = Writer::new(out, recording.threads.len() as u32, Some(&recording), &Annotations::default())?;
+            let mut writer =
+                Writer::new(out, recording.threads.len() as u32, Some(&recording), &Annotations::default())?;
             for _ in 0..self.spooled {
                 let constraint = unpack(&mut spool).map_err(|_| fmt::Error)?;
                 // The run may have ended between an ordering and its event.
@@ -129,6 +145,7 @@ fn unpack(spool: &mut impl Read) -> io::Result<Constraint> {
     let mut bytes = [0; 16];
     spool.read_exact(&mut bytes)?;
     let whole = u128::from_le_bytes(bytes);
-    let [(thread, at), (after, count)] = [(whole >> 64) as u64, whole as u64].map(|half| (u32::from(half as u16), half >> 16));
+    let [(thread, at), (after, count)] =
+        [(whole >> 64) as u64, whole as u64].map(|half| (u32::from(half as u16), half >> 16));
     Ok(Constraint { thread, at, after, count })
 }

@@ -15,7 +15,8 @@ use object::{Object, ObjectSymbol, ReadCache, SymbolKind};
 use crate::trace_file::printable;
 
 /// Code from these places is seldom what the user wants to be shown.
-const FOREIGN_SOURCES: [&str; 5] = ["/usr/include/", "/usr/lib/", "/rustc/", "/.cargo/registry/", "/include/c++/"];
+const FOREIGN_SOURCES: [&str; 5] =
+    ["/usr/include/", "/usr/lib/", "/rustc/", "/.cargo/registry/", "/include/c++/"];
 
 pub struct Symbols(Vec<Module>);
 
@@ -52,8 +53,11 @@ impl Symbols {
         let calls = || frames.iter().filter_map(|frame| self.locate(frame.wrapping_sub(1)));
         let lines = || calls().flat_map(|(module, offset)| module.lines_at(offset));
         let own = lines().find(|(file, _)| !FOREIGN_SOURCES.iter().any(|foreign| file.contains(foreign)));
-        let line = own.or_else(|| lines().next()).map(|(file, line)| format!("{}:{line}", base_name(file.as_ref())));
-        let place = line.or_else(|| calls().next().map(|(module, offset)| format!("{}+{offset:#x}", base_name(&module.path))));
+        let line =
+            own.or_else(|| lines().next()).map(|(file, line)| format!("{}:{line}", base_name(file.as_ref())));
+        let place = line.or_else(|| {
+            calls().next().map(|(module, offset)| format!("{}+{offset:#x}", base_name(&module.path)))
+        });
         place.as_deref().map(printable)
     }
 
@@ -71,16 +75,21 @@ impl Module {
     /// The line of an instruction, and then those of the calls that it was inlined into.
     fn lines_at(&self, offset: u64) -> Vec<(String, u32)> {
         let loader = self.lines.get_or_init(|| Loader::new(&self.path).ok());
-        let Some(mut frames) = loader.as_ref().and_then(|loader| loader.find_frames(offset).ok()) else { return Vec::new() };
+        let Some(mut frames) = loader.as_ref().and_then(|loader| loader.find_frames(offset).ok()) else {
+            return Vec::new();
+        };
         std::iter::from_fn(|| frames.next().ok()?)
-            .filter_map(|frame| frame.location.and_then(|location| Some((location.file?.into(), location.line?))))
+            .filter_map(|frame| {
+                frame.location.and_then(|location| Some((location.file?.into(), location.line?)))
+            })
             .collect()
     }
 
     fn read_variables(&self) -> Option<Vec<(Range<u64>, String)>> {
         let data = ReadCache::new(File::open(&self.path).ok()?);
         let file = object::File::parse(&data).ok()?;
-        let variables = file.symbols().chain(file.dynamic_symbols()).filter(|symbol| symbol.kind() == SymbolKind::Data);
+        let variables =
+            file.symbols().chain(file.dynamic_symbols()).filter(|symbol| symbol.kind() == SymbolKind::Data);
         let entry = |symbol: object::Symbol<_>| {
             Some((symbol.address()..symbol.address().checked_add(symbol.size())?, symbol.name().ok()?.into()))
         };

@@ -52,7 +52,8 @@ impl Threads {
         let slots = || page.slots[1..=highest(page) as usize].iter();
         let mut clocks: Vec<_> = slots()
             .map(|slot| {
-                let [count, earlier, peak] = [&slot.count, &slot.earlier, &slot.peak].map(|it| it.load(Relaxed).min(MAX_EVENTS));
+                let [count, earlier, peak] =
+                    [&slot.count, &slot.earlier, &slot.peak].map(|it| it.load(Relaxed).min(MAX_EVENTS));
                 Clock {
                     count,
                     total: (earlier + count).min(MAX_EVENTS),
@@ -74,7 +75,8 @@ impl Threads {
             Worker {
                 number,
                 role: waiting.role.load(Relaxed),
-                activity: Activity::from_code(waiting.activity.load(Relaxed).into()).unwrap_or(Activity::Running),
+                activity: Activity::from_code(waiting.activity.load(Relaxed).into())
+                    .unwrap_or(Activity::Running),
                 other: waiting.other.load(Relaxed),
                 subject: waiting.subject.load(Relaxed),
                 frames: frames.filter(|&frame| frame != 0).collect(),

@@ -63,6 +63,8 @@ pub struct Status {
     pub mode: AtomicU32,
     /// The highest slot in use.
     pub highest: AtomicU32,
+    /// How many threads the process has had.
+    pub created: AtomicU32,
     /// A set of [`Caveat`] bits.
     pub caveats: AtomicU32,
     /// The thread that ended the process in an orderly way, if one did.

@@ -37,8 +37,13 @@ unsafe fn flags(condition: *const pthread_cond_t) -> c_int {
     field(condition, INDEX.load(Relaxed))
 }
 
-pub unsafe fn wait(condition: *mut pthread_cond_t, mutex: *mut pthread_mutex_t, time: *const timespec) -> c_int {
-    let clock = if flags(condition) & FLAG_MONOTONIC == 0 { libc::CLOCK_REALTIME } else { libc::CLOCK_MONOTONIC };
+pub unsafe fn wait(
+    condition: *mut pthread_cond_t,
+    mutex: *mut pthread_mutex_t,
+    time: *const timespec,
+) -> c_int {
+    let clock =
+        if flags(condition) & FLAG_MONOTONIC == 0 { libc::CLOCK_REALTIME } else { libc::CLOCK_MONOTONIC };
     wait_until(condition, mutex, clock, time)
 }
 
@@ -57,7 +62,8 @@ unsafe fn wait_until(
         }
     };
     let (queue, lock) = (Object::At(condition.addr()), Mutex(mutex));
-    let between_processes = (flags(condition) & FLAG_SHARED != 0 || lock.is_shared()) && super::world::has_shared_memory();
+    let between_processes =
+        (flags(condition) & FLAG_SHARED != 0 || lock.is_shared()) && super::world::has_shared_memory();
     let Some(mut visit) = Visit::enter() else { return really_wait() };
     if between_processes {
         return visit.outside(really_wait);
@@ -94,7 +100,8 @@ unsafe fn wait_until(
 
 pub unsafe fn signal(condition: *mut pthread_cond_t, all: bool) -> c_int {
     // Threads of other processes, and threads that we do not schedule, wait in libc.
-    let result = if all { real!(pthread_cond_broadcast(condition)) } else { real!(pthread_cond_signal(condition)) };
+    let result =
+        if all { real!(pthread_cond_broadcast(condition)) } else { real!(pthread_cond_signal(condition)) };
     match Visit::enter() {
         Some(mut visit) => visit.event(Kind::Signal, |attempt| {
             attempt.signal(Object::At(condition.addr()), if all { usize::MAX } else { 1 }, ANY_BITS);

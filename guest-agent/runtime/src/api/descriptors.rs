@@ -32,17 +32,28 @@ pub enum Class {
 fn status(fd: c_int) -> Option<libc::stat> {
     let mut status = MaybeUninit::<libc::stat>::uninit();
     // SAFETY: the kernel fills in `status`, which has its layout, unless it fails.
-    unsafe { (sys::call(libc::SYS_fstat, [fd as usize, status.as_mut_ptr() as usize]) == 0).then(|| status.assume_init()) }
+    unsafe {
+        (sys::call(libc::SYS_fstat, [fd as usize, status.as_mut_ptr() as usize]) == 0)
+            .then(|| status.assume_init())
+    }
 }
 
 pub fn class_of(fd: c_int) -> Class {
-    let Some(found) = (fd > 2 && run::get().monitored).then(|| status(fd)).flatten() else { return Class::Plain };
-    let is_standard = || (0..=2).filter_map(status).any(|stream| (stream.st_dev, stream.st_ino) == (found.st_dev, found.st_ino));
+    let Some(found) = (fd > 2 && run::get().monitored).then(|| status(fd)).flatten() else {
+        return Class::Plain;
+    };
+    let is_standard = || {
+        (0..=2)
+            .filter_map(status)
+            .any(|stream| (stream.st_dev, stream.st_ino) == (found.st_dev, found.st_ino))
+    };
     match found.st_mode & libc::S_IFMT {
         libc::S_IFIFO if !is_standard() => Class::Pipe,
         libc::S_IFSOCK => Class::Socket,
         0 => Class::Event,
-        libc::S_IFCHR if [8, 9].map(|minor| libc::makedev(1, minor)).contains(&found.st_rdev) => Class::Random,
+        libc::S_IFCHR if [8, 9].map(|minor| libc::makedev(1, minor)).contains(&found.st_rdev) => {
+            Class::Random
+        }
         _ => Class::Plain,
     }
 }
@@ -58,18 +69,26 @@ fn is_ordering() -> bool {
 }
 
 unsafe fn blocks(fd: c_int, flags: c_int) -> bool {
-    flags & MSG_DONTWAIT == 0 && sys::call(libc::SYS_fcntl, [fd as usize, libc::F_GETFL as usize]) as c_int & libc::O_NONBLOCK == 0
+    flags & MSG_DONTWAIT == 0
+        && sys::call(libc::SYS_fcntl, [fd as usize, libc::F_GETFL as usize]) as c_int & libc::O_NONBLOCK == 0
 }
 
 unsafe fn socket_timeout(fd: c_int, events: c_short) -> Option<u64> {
-    let (mut time, mut size) = (libc::timeval { tv_sec: 0, tv_usec: 0 }, size_of::<libc::timeval>() as socklen_t);
+    let (mut time, mut size) =
+        (libc::timeval { tv_sec: 0, tv_usec: 0 }, size_of::<libc::timeval>() as socklen_t);
     let option = if events == POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
     libc::getsockopt(fd, libc::SOL_SOCKET, option, (&raw mut time).cast(), &raw mut size);
     Some(polling::duration_of_timeval(time)).filter(|&duration| duration > 0)
 }
 
 /// Makes the call as an event, once the descriptor is ready for it.
-unsafe fn when_ready<R: From<i8>>(fd: c_int, class: Class, events: c_short, flags: c_int, call: impl FnOnce() -> R) -> R {
+unsafe fn when_ready<R: From<i8>>(
+    fd: c_int,
+    class: Class,
+    events: c_short,
+    flags: c_int,
+    call: impl FnOnce() -> R,
+) -> R {
     let Some(mut visit) = Visit::enter() else { return call() };
     let blocks = blocks(fd, flags);
     let duration = (blocks && class == Class::Socket).then(|| socket_timeout(fd, events)).flatten();
@@ -132,7 +151,13 @@ unsafe fn transmit(fd: c_int, flags: c_int, call: impl FnOnce() -> isize) -> isi
 }
 
 /// A blocking write goes on until all is written. In pieces that cannot block, the reader gets its turns.
-unsafe fn write_all(fd: c_int, data: *const c_void, size: usize, flags: c_int, call: impl FnOnce() -> isize) -> isize {
+unsafe fn write_all(
+    fd: c_int,
+    data: *const c_void,
+    size: usize,
+    flags: c_int,
+    call: impl FnOnce() -> isize,
+) -> isize {
     let class = class_if_ordering(fd);
     if !matches!(class, Class::Pipe | Class::Socket) || size <= libc::PIPE_BUF || !blocks(fd, flags) {
         return transmit(fd, flags, call);

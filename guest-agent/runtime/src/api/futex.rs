@@ -35,15 +35,33 @@ fn enter() -> Option<Visit> {
     Some(visit)
 }
 
-pub unsafe fn futex(word: *mut u32, operation: c_int, value: u32, time: *const timespec, other: usize, bits: u32) -> c_long {
+pub unsafe fn futex(
+    word: *mut u32,
+    operation: c_int,
+    value: u32,
+    time: *const timespec,
+    other: usize,
+    bits: u32,
+) -> c_long {
     let in_kernel = |time: *const timespec| {
-        real!(syscall(libc::SYS_futex, word.addr(), operation as usize, value as usize, time.addr(), other, bits as usize))
+        real!(syscall(
+            libc::SYS_futex,
+            word.addr(),
+            operation as usize,
+            value as usize,
+            time.addr(),
+            other,
+            bits as usize
+        ))
     };
     let command = operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
     let is_shared = operation & libc::FUTEX_PRIVATE_FLAG == 0 && world::has_shared_memory();
-    let bits = if matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET) { bits } else { u32::MAX };
+    let bits =
+        if matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET) { bits } else { u32::MAX };
     let wake = |word: usize, most: usize| match enter() {
-        Some(mut visit) => visit.event(Kind::Signal, |attempt| attempt.signal(Object::At(word), most, bits)) as c_long,
+        Some(mut visit) => {
+            visit.event(Kind::Signal, |attempt| attempt.signal(Object::At(word), most, bits)) as c_long
+        }
         None => (nudge(), 0).1,
     };
     match command {
@@ -59,13 +77,16 @@ pub unsafe fn futex(word: *mut u32, operation: c_int, value: u32, time: *const t
             })
         }
         libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET => {
-            let elsewhere = if is_shared || KERNEL_HAS_WAITERS.load(SeqCst) { in_kernel(time).max(0) } else { 0 };
+            let elsewhere =
+                if is_shared || KERNEL_HAS_WAITERS.load(SeqCst) { in_kernel(time).max(0) } else { 0 };
             elsewhere + wake(word.addr(), (value as c_int).max(1) as usize)
         }
         // A waiter must expect to wake for no reason, so waking all serves for moving them.
         libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => match in_kernel(time) {
             failed @ ..0 => failed,
-            woken if command == libc::FUTEX_WAKE_OP => woken + wake(word.addr(), usize::MAX) + wake(other, usize::MAX),
+            woken if command == libc::FUTEX_WAKE_OP => {
+                woken + wake(word.addr(), usize::MAX) + wake(other, usize::MAX)
+            }
             woken => woken + wake(word.addr(), usize::MAX),
         },
         _ => in_kernel(time),
@@ -100,7 +121,8 @@ unsafe fn wait(
     }
     let is_ready = |_| if word.load(Relaxed) == expected { Woken::TimedOut } else { Woken::Notified };
     let probe = is_shared.then_some(Probe { is_ready: &is_ready, can_wait: false, external: false });
-    let limits = Limits { deadline, probe, cancellable: false, interruptible: Some(signals::may_not_restart) };
+    let limits =
+        Limits { deadline, probe, cancellable: false, interruptible: Some(signals::may_not_restart) };
     let cut = visit.wait(Kind::Resume, &limits, |attempt| {
         let me = attempt.me;
         let may_leave = attempt.engine().signalled_by(me).is_some() || attempt.may_give_up();

@@ -8,7 +8,9 @@ use core::ffi::c_int;
 use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
 use irs_sched::policy::Deed;
-use libc::{CLOCK_REALTIME, EBUSY, clockid_t, pthread_mutex_t, pthread_rwlock_t, pthread_spinlock_t, timespec};
+use libc::{
+    CLOCK_REALTIME, EBUSY, clockid_t, pthread_mutex_t, pthread_rwlock_t, pthread_spinlock_t, timespec,
+};
 
 use super::error_of;
 use super::time::{deadline_at, to_real};
@@ -94,7 +96,8 @@ impl Lock for Mutex {
     }
 
     unsafe fn refuses(self, kernel_id: c_int) -> bool {
-        field(self.0, MUTEX_KIND) & KIND_TYPE == libc::PTHREAD_MUTEX_ERRORCHECK && field(self.0, MUTEX_OWNER) == kernel_id
+        field(self.0, MUTEX_KIND) & KIND_TYPE == libc::PTHREAD_MUTEX_ERRORCHECK
+            && field(self.0, MUTEX_OWNER) == kernel_id
     }
 
     unsafe fn is_robust(self) -> bool {
@@ -119,7 +122,11 @@ impl Lock for RwLock {
     }
 
     unsafe fn try_lock(self) -> c_int {
-        if self.write { real!(pthread_rwlock_trywrlock(self.lock)) } else { real!(pthread_rwlock_tryrdlock(self.lock)) }
+        if self.write {
+            real!(pthread_rwlock_trywrlock(self.lock))
+        } else {
+            real!(pthread_rwlock_tryrdlock(self.lock))
+        }
     }
 
     unsafe fn unlock(self) -> c_int {
@@ -200,7 +207,8 @@ pub unsafe fn unlock_in_turn<L: Lock>(attempt: &mut Attempt, lock: L) -> c_int {
 /// Gives `None` if the call is not ours to handle.
 unsafe fn acquire(lock: impl Lock, deadline: Option<Deadline>) -> Option<c_int> {
     let is_ready = |_| if lock.looks_free() { Woken::Notified } else { Woken::TimedOut };
-    let probe = lock.is_shared().then(|| Probe { is_ready: &is_ready, can_wait: false, external: lock.is_robust() });
+    let probe =
+        lock.is_shared().then(|| Probe { is_ready: &is_ready, can_wait: false, external: lock.is_robust() });
     let mut visit = Visit::enter()?;
     let outcome = visit.wait(Kind::Lock, &Limits { deadline, probe, ..Limits::NONE }, |attempt| {
         match try_in_turn(attempt, lock) {
@@ -241,7 +249,11 @@ pub unsafe fn lock_mutex(mutex: *mut pthread_mutex_t) -> c_int {
     acquire(Mutex(mutex), None).unwrap_or_else(|| real!(pthread_mutex_lock(mutex)))
 }
 
-pub unsafe fn lock_mutex_until(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec) -> c_int {
+pub unsafe fn lock_mutex_until(
+    mutex: *mut pthread_mutex_t,
+    clock: clockid_t,
+    time: *const timespec,
+) -> c_int {
     acquire_until(Mutex(mutex), clock, time)
         .unwrap_or_else(|| real!(pthread_mutex_clocklock(mutex, clock, &to_real(clock, time))))
 }

@@ -98,5 +98,9 @@ pub unsafe extern "C" fn posix_memalign(place: *mut *mut c_void, align: usize, s
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    if ARENAS.contains(&block.addr()) { heap::usable_size(block.addr()) } else { real!(malloc_usable_size(block)) }
+    if ARENAS.contains(&block.addr()) {
+        heap::usable_size(block.addr())
+    } else {
+        real!(malloc_usable_size(block))
+    }
 }

@@ -36,7 +36,9 @@ pub extern "C" fn irs_marked_v1() -> &'static Interface {
     process::start_alone();
     process::engage(Mode::Marked);
     if run::get().mode != Some(Mode::Marked) {
-        report::fail(format_args!("code built with --manual was loaded into a program that already has other events"));
+        report::fail(format_args!(
+            "code built with --manual was loaded into a program that already has other events"
+        ));
     }
     &Interface { initialize_trace, thread_reg, before: irs_before, after: irs_after, reset_clock }
 }
@@ -85,7 +87,9 @@ extern "C" fn thread_reg(id: c_int) {
 fn play(id: c_int) -> (&'static Context, Role) {
     let number = id as Thread;
     if !(1..=MAX_THREADS).contains(&number) {
-        report::fail(format_args!("the program names thread {id}, but threads count from 1 to {MAX_THREADS}"));
+        report::fail(format_args!(
+            "the program names thread {id}, but threads count from 1 to {MAX_THREADS}"
+        ));
     }
     let me = tls::context().unwrap_or_else(threads::adopt_current);
     if me.role.load(Relaxed) != number || !Role::of(number).is_started() {

@@ -32,6 +32,9 @@ use core::ffi::c_int;
 
 use crate::visit::{Cut, Visit};
 
+/// A personality routine's answer for a frame that catches nothing.
+pub const CONTINUE_UNWIND: c_int = 8;
+
 fn errno() -> c_int {
     // SAFETY: libc gives this thread's `errno`.
     unsafe { *libc::__errno_location() }

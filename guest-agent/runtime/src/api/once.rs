@@ -11,7 +11,7 @@ use irs_sched::engine::{Object, Wait, WaitKind};
 use libc::pthread_once_t;
 
 use super::locks::field;
-use super::{atomics, futex};
+use super::{CONTINUE_UNWIND, atomics, futex};
 use crate::visit::{Limits, Visit};
 use crate::{heap, tls};
 
@@ -60,7 +60,6 @@ unsafe extern "C" fn run_watched(flag: *mut pthread_once_t, routine: extern "C" 
     }
     unsafe extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
         const CLEANUP_PHASE: c_int = 2;
-        const CONTINUE_UNWIND: c_int = 8;
         if actions & CLEANUP_PHASE != 0 {
             leave_innermost();
         }

@@ -15,16 +15,17 @@ use super::descriptors::changing_readiness;
 use super::time::duration_of;
 use super::{error_of, fail_with, signals};
 use crate::park::Woken;
+use crate::run;
 use crate::sys::{self, MILLISECOND};
 use crate::visit::{Cut, Limits, Probe, Visit};
-use crate::run;
 
 static EPOLL_WATCHES_STANDARD_STREAM: AtomicBool = AtomicBool::new(false);
 
 /// Waits up to `limit` milliseconds for any of the descriptors.
 pub fn probe(watched: &mut [pollfd], limit: c_int) -> Woken {
     // SAFETY: the kernel writes within `watched`.
-    match unsafe { sys::call(libc::SYS_poll, [watched.as_mut_ptr() as usize, watched.len(), limit as usize]) } {
+    match unsafe { sys::call(libc::SYS_poll, [watched.as_mut_ptr() as usize, watched.len(), limit as usize]) }
+    {
         0 => Woken::TimedOut,
         1.. => Woken::Notified,
         _ => Woken::Interrupted,
@@ -56,14 +57,18 @@ impl Watch {
     /// `call` is the program's call with a given timeout. It gives 0 if nothing is ready.
     unsafe fn wait(self, mut call: impl FnMut(Option<u64>) -> c_int) -> c_int {
         let run = run::get();
-        let matters = run.mode.is_some() || (!run.real_time && self.duration.is_some_and(|duration| duration > 0));
+        let matters =
+            run.mode.is_some() || (!run.real_time && self.duration.is_some_and(|duration| duration > 0));
         let Some(mut visit) = matters.then(Visit::enter).flatten() else { return call(self.duration) };
         let is_ready = |limit| match self.mask.as_ref() {
             Some(mask) if signals::pending() & !signals::bits(mask) != 0 => Woken::Notified,
             _ => probe(&mut self.descriptors.clone(), limit),
         };
         let limits = Limits {
-            deadline: self.duration.filter(|&duration| duration > 0).map(|duration| visit.deadline_in(duration)),
+            deadline: self
+                .duration
+                .filter(|&duration| duration > 0)
+                .map(|duration| visit.deadline_in(duration)),
             probe: Some(Probe { is_ready: &is_ready, can_wait: true, external: self.external }),
             interruptible: Some(|| true),
             cancellable: true,
@@ -77,7 +82,11 @@ impl Watch {
             if ready == 0 {
                 attempt.deed = Deed::Yielded;
             }
-            if ready != 0 || self.duration == Some(0) { Ok(Ok(ready)) } else { attempt.wait(Wait::Retry(WaitKind::Io, Object::Io)) }
+            if ready != 0 || self.duration == Some(0) {
+                Ok(Ok(ready))
+            } else {
+                attempt.wait(Wait::Retry(WaitKind::Io, Object::Io))
+            }
         });
         drop(self);
         outcome.unwrap_or_else(|cut| if cut == Cut::TimedOut { 0 } else { fail_with(error_of(visit, cut)) })
@@ -88,20 +97,34 @@ fn with_timespec<R>(duration: Option<u64>, call: impl FnOnce(*const timespec) ->
     call(duration.map(sys::timespec).as_ref().map_or(ptr::null(), ptr::from_ref))
 }
 
-unsafe fn poll_for(watched: *mut pollfd, count: nfds_t, duration: Option<u64>, mask: *const sigset_t) -> c_int {
+unsafe fn poll_for(
+    watched: *mut pollfd,
+    count: nfds_t,
+    duration: Option<u64>,
+    mask: *const sigset_t,
+) -> c_int {
     let descriptors = (0..count as usize).map(|index| *watched.add(index)).collect();
     Watch::new(descriptors, duration, mask)
         .wait(|duration| with_timespec(duration, |time| real!(ppoll(watched, count, time, mask))))
 }
 
-unsafe fn select_for(count: c_int, sets: [*mut fd_set; 3], duration: Option<u64>, mask: *const sigset_t) -> c_int {
+unsafe fn select_for(
+    count: c_int,
+    sets: [*mut fd_set; 3],
+    duration: Option<u64>,
+    mask: *const sigset_t,
+) -> c_int {
     // The sets may be of any size, so they are taken as words.
     let words = (count.max(0) as usize).div_ceil(64);
-    let asked = sets.map(|set| (0..words).filter(|_| !set.is_null()).map(|word| *set.cast::<u64>().add(word)).collect::<Vec<_>>());
-    let descriptors = asked.iter().zip([libc::POLLIN, libc::POLLOUT, libc::POLLPRI]).flat_map(|(set, events)| {
-        let is_set = |&fd: &c_int| set.get(fd as usize / 64).is_some_and(|word| word >> (fd % 64) & 1 != 0);
-        (0..count).filter(is_set).map(move |fd| pollfd { fd, events, revents: 0 })
+    let asked = sets.map(|set| {
+        (0..words).filter(|_| !set.is_null()).map(|word| *set.cast::<u64>().add(word)).collect::<Vec<_>>()
     });
+    let descriptors =
+        asked.iter().zip([libc::POLLIN, libc::POLLOUT, libc::POLLPRI]).flat_map(|(set, events)| {
+            let is_set =
+                |&fd: &c_int| set.get(fd as usize / 64).is_some_and(|word| word >> (fd % 64) & 1 != 0);
+            (0..count).filter(is_set).map(move |fd| pollfd { fd, events, revents: 0 })
+        });
     Watch::new(descriptors.collect(), duration, mask).wait(|duration| {
         for (set, asked) in sets.into_iter().zip(&asked).filter(|(set, _)| !set.is_null()) {
             set.cast::<u64>().copy_from_nonoverlapping(asked.as_ptr(), asked.len());
@@ -110,11 +133,18 @@ unsafe fn select_for(count: c_int, sets: [*mut fd_set; 3], duration: Option<u64>
     })
 }
 
-unsafe fn epoll_for(epoll: c_int, events: *mut epoll_event, room: c_int, limit: c_int, mask: *const sigset_t) -> c_int {
+unsafe fn epoll_for(
+    epoll: c_int,
+    events: *mut epoll_event,
+    room: c_int,
+    limit: c_int,
+    mask: *const sigset_t,
+) -> c_int {
     let descriptors = alloc::vec![pollfd { fd: epoll, events: libc::POLLIN, revents: 0 }];
     let external = EPOLL_WATCHES_STANDARD_STREAM.load(Relaxed);
-    Watch { descriptors, duration: duration_of_milliseconds(limit), mask, external }
-        .wait(|duration| real!(epoll_pwait(epoll, events, room, if duration == Some(0) { 0 } else { limit }, mask)))
+    Watch { descriptors, duration: duration_of_milliseconds(limit), mask, external }.wait(|duration| {
+        real!(epoll_pwait(epoll, events, room, if duration == Some(0) { 0 } else { limit }, mask))
+    })
 }
 
 export! {

@@ -25,7 +25,9 @@ fn draw() -> Option<u64> {
 
 /// Gives `false` in a thread that we do not schedule.
 pub unsafe fn fill(buffer: *mut u8, size: usize) -> bool {
-    let fill_at = |start: usize| Some(buffer.add(start).copy_from(draw()?.to_le_bytes().as_ptr(), (size - start).min(8)));
+    let fill_at = |start: usize| {
+        Some(buffer.add(start).copy_from(draw()?.to_le_bytes().as_ptr(), (size - start).min(8)))
+    };
     (0..size).step_by(8).try_for_each(fill_at).is_some()
 }
 
@@ -42,7 +44,9 @@ unsafe fn note_stream(path: *const c_char) {
 }
 
 unsafe fn read_stream(buffer: *mut c_void, size: usize, count: usize, stream: *mut FILE) -> bool {
-    HAS_RANDOM_STREAM.load(Relaxed) && class_of(libc::fileno(stream)) == Class::Random && fill(buffer.cast(), size * count)
+    HAS_RANDOM_STREAM.load(Relaxed)
+        && class_of(libc::fileno(stream)) == Class::Random
+        && fill(buffer.cast(), size * count)
 }
 
 export! {

@@ -21,7 +21,11 @@ unsafe fn wait_until(semaphore: *mut sem_t, clock: clockid_t, time: *const times
     let Ok(deadline) = deadline_at(clock, time) else { return fail_with(libc::EINVAL) };
     let object = Object::At(semaphore.addr());
     let is_ready = |_| if field(semaphore, VALUE) > 0 { Woken::Notified } else { Woken::TimedOut };
-    let probe = (field(semaphore, SHARED) != 0).then_some(Probe { is_ready: &is_ready, can_wait: false, external: false });
+    let probe = (field(semaphore, SHARED) != 0).then_some(Probe {
+        is_ready: &is_ready,
+        can_wait: false,
+        external: false,
+    });
     let Some(mut visit) = Visit::enter() else {
         return match deadline {
             None => real!(sem_wait(semaphore)),

@@ -18,7 +18,9 @@ use crate::{process, sys};
 
 /// A handler has run, and we cannot tell which. Whether any of them makes calls fail with `EINTR`.
 pub fn may_not_restart() -> bool {
-    (1..=libc::SIGRTMAX()).map(sys::signal_action).any(|(handler, flags)| handler > libc::SIG_IGN && flags & libc::SA_RESTART == 0)
+    (1..=libc::SIGRTMAX())
+        .map(sys::signal_action)
+        .any(|(handler, flags)| handler > libc::SIG_IGN && flags & libc::SA_RESTART == 0)
 }
 
 /// The pending signals, as the kernel's bits.
@@ -55,7 +57,9 @@ unsafe fn wait(set: *const sigset_t, info: *mut siginfo_t, time: *const timespec
             _ => attempt.wait(Wait::Retry(WaitKind::PosixSignal, Object::Io)),
         }
     });
-    outcome.unwrap_or_else(|cut| if cut == Cut::TimedOut { fail_with(libc::EAGAIN) } else { fail_with(error_of(visit, cut)) })
+    outcome.unwrap_or_else(|cut| {
+        if cut == Cut::TimedOut { fail_with(libc::EAGAIN) } else { fail_with(error_of(visit, cut)) }
+    })
 }
 
 export! {

@@ -58,6 +58,7 @@ fn add_thread(scheduler: &mut Scheduler) -> &'static Context {
     }
     let context = Context::create(number);
     link::use_slots_up_to(number);
+    link::page().status.created.store(number, Relaxed);
     if run::get().counts_synchronisation() {
         process::cast(scheduler, number, context);
     }
@@ -71,7 +72,9 @@ pub fn adopt_current() -> &'static Context {
     let mut scheduler = scheduler::lock();
     let me = add_thread(&mut scheduler);
     // SAFETY: it has no preconditions.
-    scheduler.handles.insert(unsafe { libc::pthread_self() }, Handle { thread: me.number, detached: false, stack: None });
+    scheduler
+        .handles
+        .insert(unsafe { libc::pthread_self() }, Handle { thread: me.number, detached: false, stack: None });
     drop(scheduler);
     drop(become_thread(me));
     me
@@ -135,11 +138,18 @@ extern "C" fn on_exit(round: *mut c_void) {
     tls::set_context(None);
 }
 
-pub unsafe fn create(handle: *mut pthread_t, asked: *const pthread_attr_t, start: Start, argument: *mut c_void) -> c_int {
+pub unsafe fn create(
+    handle: *mut pthread_t,
+    asked: *const pthread_attr_t,
+    start: Start,
+    argument: *mut c_void,
+) -> c_int {
     if tls::context().or_else(process::start_late).is_some() {
         process::engage(Mode::Unmodified);
     }
-    let Some(mut visit) = Visit::enter() else { return real!(pthread_create(handle, asked, start, argument)) };
+    let Some(mut visit) = Visit::enter() else {
+        return real!(pthread_create(handle, asked, start, argument));
+    };
     process::note_threads();
     let (context, created) = visit.event(Kind::Create, |attempt| {
         attempt.touch(Object::Births);
@@ -209,10 +219,17 @@ unsafe fn reap_detached(visit: &mut Visit) {
 }
 
 /// Gives `None` for a thread that is not ours.
-pub unsafe fn join(handle: pthread_t, result: *mut *mut c_void, limits: Limits, waits: bool) -> Option<c_int> {
+pub unsafe fn join(
+    handle: pthread_t,
+    result: *mut *mut c_void,
+    limits: Limits,
+    waits: bool,
+) -> Option<c_int> {
     let mut visit = Visit::enter()?;
     let outcome = visit.wait(Kind::Join, &Limits { cancellable: waits, ..limits }, |attempt| {
-        let Some(&Handle { thread, detached, .. }) = attempt.scheduler.handles.get(&handle) else { return Ok(Ok(None)) };
+        let Some(&Handle { thread, detached, .. }) = attempt.scheduler.handles.get(&handle) else {
+            return Ok(Ok(None));
+        };
         attempt.touch(Object::Thread(thread));
         match attempt.engine().state(thread) {
             _ if attempt.is_cancelled() => Ok(Err(Cut::Cancelled)),
@@ -246,7 +263,12 @@ pub unsafe fn join_untimed(handle: pthread_t, result: *mut *mut c_void) -> c_int
     join(handle, result, Limits::NONE, true).unwrap_or_else(|| real!(pthread_join(handle, result)))
 }
 
-unsafe fn join_until(handle: pthread_t, result: *mut *mut c_void, clock: clockid_t, time: *const timespec) -> c_int {
+unsafe fn join_until(
+    handle: pthread_t,
+    result: *mut *mut c_void,
+    clock: clockid_t,
+    time: *const timespec,
+) -> c_int {
     let Ok(deadline) = deadline_at(clock, time) else { return libc::EINVAL };
     join(handle, result, Limits { deadline, ..Limits::NONE }, true)
         .unwrap_or_else(|| real!(pthread_clockjoin_np(handle, result, clock, time)))

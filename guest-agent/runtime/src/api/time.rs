@@ -57,7 +57,8 @@ fn read(clock: clockid_t) -> u64 {
     if !is_virtual() {
         return read_real(clock);
     }
-    let now = Visit::enter().map_or_else(|| LAST_VIRTUAL_NOW.fetch_add(MICROSECOND, Relaxed), |mut visit| visit.read_clock());
+    let now = Visit::enter()
+        .map_or_else(|| LAST_VIRTUAL_NOW.fetch_add(MICROSECOND, Relaxed), |mut visit| visit.read_clock());
     start_of(clock).saturating_add(now)
 }
 
@@ -97,9 +98,16 @@ pub unsafe fn get_time(clock: clockid_t, time: *mut timespec) -> c_int {
 /// Gives an error number.
 pub unsafe fn sleep_on(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
     let is_absolute = flags & libc::TIMER_ABSTIME != 0;
-    let (Ok(Some(duration)), Ok(Some(moment))) = (duration_of(time), deadline_at(clock, time)) else { return libc::EINVAL };
+    let (Ok(Some(duration)), Ok(Some(moment))) = (duration_of(time), deadline_at(clock, time)) else {
+        return libc::EINVAL;
+    };
     let Some(mut visit) = Visit::enter() else {
-        return real!(clock_nanosleep(clock, flags, &if is_absolute { to_real(clock, time) } else { *time }, left));
+        return real!(clock_nanosleep(
+            clock,
+            flags,
+            &if is_absolute { to_real(clock, time) } else { *time },
+            left
+        ));
     };
     let deadline = if is_absolute { moment } else { visit.deadline_in(duration) };
     let limits = Limits { deadline: Some(deadline), interruptible: Some(|| true), ..Limits::CANCELLABLE };

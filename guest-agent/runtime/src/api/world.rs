@@ -48,11 +48,22 @@ unsafe fn fill_set(size: usize, set: *mut cpu_set_t) -> Option<c_int> {
     Some(0)
 }
 
-unsafe fn map(address: *mut c_void, length: usize, access: c_int, flags: c_int, fd: c_int, offset: i64) -> *mut c_void {
+unsafe fn map(
+    address: *mut c_void,
+    length: usize,
+    access: c_int,
+    flags: c_int,
+    fd: c_int,
+    offset: i64,
+) -> *mut c_void {
     if flags & libc::MAP_SHARED != 0 && access & libc::PROT_WRITE != 0 {
         HAS_SHARED_MEMORY.store(true, Relaxed);
     }
-    let is_placed = libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT | libc::MAP_HUGETLB | libc::MAP_GROWSDOWN;
+    let is_placed = libc::MAP_FIXED
+        | libc::MAP_FIXED_NOREPLACE
+        | libc::MAP_32BIT
+        | libc::MAP_HUGETLB
+        | libc::MAP_GROWSDOWN;
     let me = tls::context().filter(|_| address.is_null() && flags & is_placed == 0);
     match me.and_then(|me| me.own().with_heap(|heap| heap.place_mapping(length))) {
         Some(place) => real!(mmap(place as *mut c_void, length, access, flags | libc::MAP_FIXED, fd, offset)),

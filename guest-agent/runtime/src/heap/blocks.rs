@@ -156,7 +156,9 @@ impl Heap {
         let size = size_of_class(class);
         if size >= LARGE_BLOCK && self.free.bytes + size > KEPT_BYTES {
             // SAFETY: the block is free, and its headers lie before these pages.
-            unsafe { sys::advise(address.next_multiple_of(PAGE)..(block + size) & !(PAGE - 1), libc::MADV_DONTNEED) };
+            unsafe {
+                sys::advise(address.next_multiple_of(PAGE)..(block + size) & !(PAGE - 1), libc::MADV_DONTNEED)
+            };
         }
         if !self.extent.contains(&block) {
             self.gained += size;

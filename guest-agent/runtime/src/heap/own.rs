@@ -22,7 +22,8 @@ unsafe impl GlobalAlloc for Allocator {
         if heap.is_none() {
             *heap = sys::reserve(None, SIZE).map(|start| Heap::new(start..start + SIZE));
         }
-        heap.as_mut().and_then(|heap| heap.allocate(layout.size(), layout.align())).map_or(0, |block| block.0) as _
+        heap.as_mut().and_then(|heap| heap.allocate(layout.size(), layout.align())).map_or(0, |block| block.0)
+            as _
     }
 
     unsafe fn dealloc(&self, address: *mut u8, _: Layout) {

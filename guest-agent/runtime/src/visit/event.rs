@@ -70,7 +70,8 @@ impl Attempt<'_> {
     /// The event, if this try succeeds, is ordered with all others on `object`.
     pub fn touch(&mut self, object: Object) {
         if !self.touched.contains(&Some(object)) {
-            *self.touched.iter_mut().find(|place| place.is_none()).expect("an event touches few objects") = Some(object);
+            *self.touched.iter_mut().find(|place| place.is_none()).expect("an event touches few objects") =
+                Some(object);
         }
     }
 
@@ -109,7 +110,8 @@ impl Attempt<'_> {
 
     /// Why the operation may stop waiting, if it may. The caller must then not wait.
     pub fn give_up(&mut self) -> Option<Cut> {
-        if let (Some(Cut::TimedOut), Some(deadline), false) = (self.cut, self.deadline, run::get().real_time) {
+        if let (Some(Cut::TimedOut), Some(deadline), false) = (self.cut, self.deadline, run::get().real_time)
+        {
             self.touch(Object::Clock);
             self.engine().reach(deadline.at);
             time::note_virtual_now(self.engine().now());
@@ -141,7 +143,9 @@ impl Visit {
     /// An event that never waits, and that also uses the program's memory.
     pub fn event_on<R>(&mut self, memory: &[Access], kind: Kind, act: impl FnOnce(&mut Attempt) -> R) -> R {
         let mut act = Some(act);
-        self.try_until_done(memory, kind, &Limits::NONE, |attempt| Ok(act.take().expect("tried once")(attempt)))
+        self.try_until_done(memory, kind, &Limits::NONE, |attempt| {
+            Ok(act.take().expect("tried once")(attempt))
+        })
     }
 
     /// An access that is made while the thread has the turn.
@@ -150,7 +154,12 @@ impl Visit {
     }
 
     /// An event that is tried until it succeeds, with the wait that it names between the tries.
-    pub fn wait<R>(&mut self, kind: Kind, limits: &Limits, act: impl FnMut(&mut Attempt) -> Result<R, Wait>) -> R {
+    pub fn wait<R>(
+        &mut self,
+        kind: Kind,
+        limits: &Limits,
+        act: impl FnMut(&mut Attempt) -> Result<R, Wait>,
+    ) -> R {
         self.try_until_done(&[], kind, limits, act)
     }
 
@@ -168,7 +177,6 @@ impl Visit {
     }
 
     /// Counts the event that `BeforeMA` let start.
-    #[inline]
     pub fn end_marked_event(&mut self, role: Role) {
         if run::get().marked_events_take_turns() {
             self.take_turn(Kind::Marked);
@@ -185,7 +193,6 @@ impl Visit {
         self.role = None;
     }
 
-    #[inline]
     fn try_until_done<R>(
         &mut self,
         memory: &[Access],
@@ -193,6 +200,20 @@ impl Visit {
         limits: &Limits,
         mut act: impl FnMut(&mut Attempt) -> Result<R, Wait>,
     ) -> R {
+        let mut result = None;
+        self.try_repeatedly(memory, kind, limits, &mut |attempt| {
+            act(attempt).map(|done| result = Some(done))
+        });
+        result.expect("the last try succeeded")
+    }
+
+    fn try_repeatedly(
+        &mut self,
+        memory: &[Access],
+        kind: Kind,
+        limits: &Limits,
+        act: &mut dyn FnMut(&mut Attempt) -> Result<(), Wait>,
+    ) {
         self.complete();
         self.pass_gate();
         let mut cut = None;
@@ -201,17 +222,27 @@ impl Visit {
             let result = act(&mut attempt);
             let Attempt { deed, deadline, touched, follows, .. } = attempt;
             match result {
-                Ok(result) => {
+                Ok(()) => {
                     self.deed = deed;
                     self.count(kind, memory.first().map_or(0, |access| access.size), touched, follows);
-                    return result;
+                    return;
                 }
-                Err(wait) => cut = self.block(wait, &Limits { deadline: deadline.filter(|_| cut.is_none()), ..*limits }).or(cut),
+                Err(wait) => {
+                    cut = self
+                        .block(wait, &Limits { deadline: deadline.filter(|_| cut.is_none()), ..*limits })
+                        .or(cut)
+                }
             }
         }
     }
 
-    fn start_attempt(&mut self, memory: &[Access], kind: Kind, limits: &Limits, cut: &mut Option<Cut>) -> Attempt<'_> {
+    fn start_attempt(
+        &mut self,
+        memory: &[Access],
+        kind: Kind,
+        limits: &Limits,
+        cut: &mut Option<Cut>,
+    ) -> Attempt<'_> {
         // A new thread that the policy has let run needs no turn to begin.
         if kind != Kind::Begin {
             self.take_turn(kind);
@@ -230,7 +261,17 @@ impl Visit {
         touched[0] = limits.cancellable.then_some(Object::Thread(me));
         let stamp = self.role.map_or(Stamp::default(), Role::next_stamp);
         let (site, deadline, cut) = (self.site, limits.deadline, *cut);
-        Attempt { scheduler: self.scheduler(), me, stamp, deed: Deed::Other, site, cut, deadline, touched, follows: None }
+        Attempt {
+            scheduler: self.scheduler(),
+            me,
+            stamp,
+            deed: Deed::Other,
+            site,
+            cut,
+            deadline,
+            touched,
+            follows: None,
+        }
     }
 
     fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
@@ -238,7 +279,8 @@ impl Visit {
             return real_now() >= deadline.at;
         }
         // In a replay, all that came before this event has happened. If it must wait, it timed out.
-        let replaying = self.role.is_some_and(Role::is_replaying) && !limits.probe.is_some_and(Probe::is_open);
+        let replaying =
+            self.role.is_some_and(Role::is_replaying) && !limits.probe.is_some_and(Probe::is_open);
         replaying || self.scheduler().engine.now() >= deadline.at
     }
 

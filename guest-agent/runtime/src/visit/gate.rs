@@ -17,7 +17,6 @@ use crate::{link, park, record, report, run, watchdog};
 
 impl Visit {
     /// Deals with the end of the last event, once.
-    #[inline]
     pub fn complete(&mut self) {
         let Some(role) = self.role else { return };
         let (count, run) = (role.count(), run::get());
@@ -54,7 +53,6 @@ impl Visit {
     }
 
     /// Waits until the trace lets the next event start.
-    #[inline]
     pub fn pass_gate(&mut self) {
         let Some(role) = self.role else { return };
         let (count, run) = (role.count(), run::get());
@@ -76,7 +74,6 @@ impl Visit {
         }
     }
 
-    #[inline]
     fn await_event(&mut self, need: Stamp) {
         if run::get().is_ordered() {
             self.take_turn(Kind::Other);
@@ -150,7 +147,6 @@ impl Visit {
     }
 }
 
-#[inline]
 fn is_at_recorded_end(role: Role) -> bool {
     run::get().plan.total(role.number).is_some_and(|total| total.events == role.count())
 }

@@ -63,7 +63,13 @@ fn halt_rivals(rival: Rival, me: Thread) {
         Rival::Owner(owner) => owner..=owner,
         Rival::Readers => 1..=link::page().status.highest.load(Relaxed),
     };
-    let in_program = || rivals.clone().filter(|&rival| rival != me).filter_map(Context::if_created).filter(|context| is_in_program(context));
+    let in_program = || {
+        rivals
+            .clone()
+            .filter(|&rival| rival != me)
+            .filter_map(Context::if_created)
+            .filter(|context| is_in_program(context))
+    };
     in_program().for_each(|context| link::slot(context.number).stop.store(0, Relaxed));
     in_program().for_each(await_hook);
 }
@@ -84,7 +90,9 @@ fn await_hook(rival: &'static Context) {
             sys::yield_cpu();
             continue;
         }
-        if Observation::renew(&mut observation, rival).is_some_and(|seen| seen.is_past_access() && rival.settle(seen.presence)) {
+        if Observation::renew(&mut observation, rival)
+            .is_some_and(|seen| seen.is_past_access() && rival.settle(seen.presence))
+        {
             return;
         }
         sys::sleep(sys::MILLISECOND);

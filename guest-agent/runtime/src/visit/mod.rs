@@ -39,7 +39,6 @@ pub struct Visit {
 impl Visit {
     /// Gives `None` if the call should go straight to libc: the thread is not one that we schedule, or
     /// this is a signal handler that has interrupted a visit.
-    #[inline]
     pub fn enter() -> Option<Self> {
         let me = tls::context().or_else(process::start_late)?;
         (!me.own().visiting.get()).then(|| Self::begin(me, None))
@@ -63,7 +62,6 @@ impl Visit {
         visit
     }
 
-    #[inline]
     fn begin(me: &'static Context, role: Option<Role>) -> Self {
         let site = tls::site();
         me.own().visiting.set(true);
@@ -73,7 +71,8 @@ impl Visit {
         }
         let run = run::get();
         let role = role.or_else(|| run.counts_synchronisation().then(|| Role::of(me.number)));
-        let mut visit = Self { me, role, site, locked: None, stealing: None, has_turn: false, deed: Deed::Prepared };
+        let mut visit =
+            Self { me, role, site, locked: None, stealing: None, has_turn: false, deed: Deed::Prepared };
         visit.come_inside();
         // A marked event keeps the turn from `BeforeMA` to `AfterMA`.
         if run.marked_events_take_turns() {
@@ -82,7 +81,6 @@ impl Visit {
         visit
     }
 
-    #[inline]
     fn come_inside(&mut self) {
         if self.me.come_inside() == Place::Settled && self.state() == State::Outside {
             self.wake_from_outside();
@@ -90,7 +88,6 @@ impl Visit {
         }
     }
 
-    #[inline]
     pub fn scheduler(&mut self) -> &mut Scheduler {
         self.locked.get_or_insert_with(scheduler::lock)
     }
@@ -178,7 +175,6 @@ impl Visit {
     }
 
     /// Returns to the program. `accesses` is the memory of the event that starts now, with its code.
-    #[inline]
     fn leave(&mut self, accesses: Option<(&[crate::shadow::Access], u32)>) {
         self.give_back_turn();
         self.unlock();
@@ -205,7 +201,6 @@ impl Visit {
 }
 
 impl Drop for Visit {
-    #[inline]
     fn drop(&mut self) {
         self.complete();
         self.leave(None);

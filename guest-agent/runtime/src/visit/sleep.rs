@@ -56,7 +56,8 @@ impl Visit {
     pub(super) fn block(&mut self, wait: Wait, limits: &Limits) -> Option<Cut> {
         let me = self.me.number;
         // With the real clock, the engine is only to know that the wait will end.
-        let deadline = limits.deadline.map(|deadline| if run::get().real_time { u64::MAX } else { deadline.at });
+        let deadline =
+            limits.deadline.map(|deadline| if run::get().real_time { u64::MAX } else { deadline.at });
         self.stealing = None;
         self.scheduler().engine.block(me, wait, deadline);
         let interrupted = self.await_state(limits);
@@ -153,7 +154,8 @@ impl Visit {
         report::describe(self.scheduler(), me.number);
         let is_blocked = matches!(self.state(), State::Blocked(_));
         let threads = self.scheduler().engine.live().len();
-        let halts = sleep.rounds == 0 && sleep.real_deadline.is_none() && limits.probe.is_none() && self.may_halt();
+        let halts =
+            sleep.rounds == 0 && sleep.real_deadline.is_none() && limits.probe.is_none() && self.may_halt();
         self.unlock();
 
         let mut limit = watchdog::period(threads);
@@ -172,7 +174,11 @@ impl Visit {
             }
             _ => {
                 let woken = if halts { me.parker.halt(me.number, limit) } else { me.parker.sleep(limit) };
-                (woken, woken != Woken::Notified && probe.is_some_and(|probe| (probe.is_ready)(0) == Woken::Notified))
+                (
+                    woken,
+                    woken != Woken::Notified
+                        && probe.is_some_and(|probe| (probe.is_ready)(0) == Woken::Notified),
+                )
             }
         };
         sleep.rounds += u32::from(outcome.0 == Woken::TimedOut);
@@ -213,7 +219,9 @@ impl Visit {
         match watchdog::when_idle(self.scheduler()) {
             Verdict::GoOn => {}
             Verdict::Stuck => report::stuck(self.locked.take(), 0),
-            Verdict::Overrun(role) => report::departed(self.locked.take(), role, irs_abi::schedule::Departure::GoesOn),
+            Verdict::Overrun(role) => {
+                report::departed(self.locked.take(), role, irs_abi::schedule::Departure::GoesOn)
+            }
         }
     }
 
