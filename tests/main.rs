@@ -4,6 +4,7 @@
 #![cfg(test)]
 
 mod endings;
+mod examples;
 mod files;
 mod setup;
 mod snapshots;
