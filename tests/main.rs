@@ -3,6 +3,7 @@
 // Tells clippy that the helpers are test code too.
 #![cfg(test)]
 
+mod drivers;
 mod endings;
 mod examples;
 mod files;
