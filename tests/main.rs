@@ -7,6 +7,7 @@ mod drivers;
 mod endings;
 mod examples;
 mod files;
+mod kvm;
 mod setup;
 mod snapshots;
 mod streams;

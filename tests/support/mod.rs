@@ -7,6 +7,7 @@
 //! }
 //! ```
 
+pub mod rig;
 mod run;
 
 use std::io::{self, Write};

@@ -32,8 +32,17 @@ pub struct Run {
 impl Run {
     /// Any command line, such as `["trace", "check", file]`.
     pub fn new(words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        Self::of(IRS_VMM, words)
+    }
+
+    /// The host's `sh` in place of `irs-vmm`.
+    pub fn shell_on_host() -> Self {
+        Self::of("/bin/sh", [""; 0])
+    }
+
+    fn of(program: &str, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         let notes = scratch();
-        let mut command = Command::new(IRS_VMM);
+        let mut command = Command::new(program);
         command.args(words).stdin(Stdio::piped()).stdout(Stdio::piped());
         command.stderr(File::create(notes.path().join("stderr")).unwrap());
         Self { command, program: Vec::new(), input: Some(Vec::new()), limit: DEFAULT_LIMIT, notes }

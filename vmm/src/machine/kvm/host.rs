@@ -30,6 +30,10 @@ pub fn probe() -> Host {
 
 fn processor_virtualises() -> bool {
     let vmx = __cpuid(1).ecx & 1 << 5 != 0;
-    let svm = __cpuid(0x8000_0001).ecx & 1 << 2 != 0;
-    vmx || svm
+    vmx || has_svm()
+}
+
+/// Whether the processor has AMD's kind of virtualisation.
+pub fn has_svm() -> bool {
+    __cpuid(0x8000_0001).ecx & 1 << 2 != 0
 }

@@ -1,7 +1,7 @@
 //! The guest's RAM: private memory, with the used parts of a snapshot mapped over it.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, BufReader, Read, Seek};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -45,13 +45,28 @@ pub fn with_region(ram: &Memory, region: &Region) -> io::Result<Memory> {
 pub fn save(bank: &Bank, file: &File) -> io::Result<()> {
     file.set_len(bank.len())?;
     let (mut piece, zeroes) = (vec![0; PIECE], vec![0; PIECE]);
-    for offset in (0..bank.len()).step_by(PIECE) {
+    for offset in touched_pieces(bank)? {
         let length = bank.read(&mut piece, MemoryRegionAddress(offset)).map_err(io::Error::other)?;
         if piece[..length] != zeroes[..length] {
             file.write_all_at(&piece[..length], offset)?;
         }
     }
     Ok(())
+}
+
+/// The offsets of the pieces that the host has ever had to back. Reading the rest would only map it.
+fn touched_pieces(bank: &Bank) -> io::Result<Vec<u64>> {
+    const PRESENT_OR_SWAPPED: u64 = 3 << 62;
+    let mut pagemap = BufReader::new(File::open("/proc/self/pagemap")?);
+    pagemap.seek(io::SeekFrom::Start(bank.as_ptr() as u64 / PAGE * 8))?;
+    let (mut touched, mut entries) = (Vec::new(), [[0; 8]; PIECE / PAGE as usize]);
+    for offset in (0..bank.len()).step_by(PIECE) {
+        pagemap.read_exact(entries.as_flattened_mut())?;
+        if entries.iter().any(|entry| u64::from_ne_bytes(*entry) & PRESENT_OR_SWAPPED != 0) {
+            touched.push(offset);
+        }
+    }
+    Ok(touched)
 }
 
 /// Gives an untouched bank the contents of `file`, copy-on-write. Holes stay anonymous memory, where a

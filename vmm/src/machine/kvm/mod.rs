@@ -10,6 +10,7 @@ mod layout;
 mod life;
 mod memory;
 mod msr;
+mod seccomp;
 mod serial;
 mod sleepers;
 mod snapshot;

@@ -18,7 +18,7 @@ use super::memory::Memory;
 use super::serial::SerialPorts;
 use super::sleepers::Sleepers;
 use super::vm::Vm;
-use super::{Host, software};
+use super::{Host, seccomp, software};
 use crate::machine::Exits;
 
 /// Why the vCPUs are to stop.
@@ -116,6 +116,7 @@ pub fn run(
 
 impl Run<'_> {
     fn drive(&self, id: u8, vcpu: &mut VcpuFd) -> Result<(), Error> {
+        seccomp::confine()?;
         let resume = &self.controls.vcpus[usize::from(id)].resume;
         loop {
             // Cleared before the flags are read, so that a kick after the reading is not lost.

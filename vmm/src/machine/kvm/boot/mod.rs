@@ -15,8 +15,9 @@ use super::vm::Vm;
 use super::{Host, msr, software};
 use crate::machine::{KERNEL_ARGUMENTS, Spec};
 
-/// We have no PCI bus or timer chip.
-const ARGUMENTS: &str = "pci=off no_timer_check";
+/// We have no PCI bus or timer chip. A restore shifts the TSC against KVM's clock by the time that it
+/// takes, which the watchdog would take for a fault.
+const ARGUMENTS: &str = "pci=off no_timer_check tsc=nowatchdog";
 
 const UNKNOWN_LOADER: u8 = 0xff;
 const E820_RAM: u32 = 1;

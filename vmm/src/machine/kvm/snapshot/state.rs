@@ -9,8 +9,8 @@ use kvm_ioctls::VcpuFd;
 
 use super::record::{Reader, Writer};
 use crate::machine::kvm::error::{Attempt, Error};
-use crate::machine::kvm::msr;
 use crate::machine::kvm::vm::{Vm, set_xsave};
+use crate::machine::kvm::{host, msr};
 
 const CHIPS: [u32; 3] = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_IRQCHIP_IOAPIC];
 const SAVE: &str = "save the guest's state";
@@ -50,7 +50,7 @@ fn save_vcpu(vcpu: &VcpuFd, msrs: &[u32], out: &mut Writer) -> Result<(), Error>
     // First, because reading it delivers a pending INIT or start-up signal, which changes the rest.
     out.put(&vcpu.get_mp_state().to(SAVE)?);
     out.put(&vcpu.get_regs().to(SAVE)?);
-    out.put(&vcpu.get_sregs().to(SAVE)?);
+    out.put(&system_registers(vcpu)?);
     out.put(&vcpu.get_xcrs().to(SAVE)?);
     out.put(&vcpu.get_xsave().to(SAVE)?);
     out.put(&vcpu.get_debug_regs().to(SAVE)?);
@@ -60,6 +60,17 @@ fn save_vcpu(vcpu: &VcpuFd, msrs: &[u32], out: &mut Writer) -> Result<(), Error>
     msrs.iter().for_each(|entry| out.put(entry));
     out.put(&vcpu.get_vcpu_events().to(SAVE)?);
     Ok(())
+}
+
+fn system_registers(vcpu: &VcpuFd) -> Result<kvm_sregs, Error> {
+    const BUSY: u8 = 2;
+    let mut registers = vcpu.get_sregs().to(SAVE)?;
+    // AMD processors keep no busy bit in the task register, and KVM adds one as Intel's need it. Handed
+    // back, it makes QEMU's emulation of an AMD processor ignore the I/O bitmap.
+    if host::has_svm() {
+        registers.tr.type_ &= !BUSY;
+    }
+    Ok(registers)
 }
 
 fn restore_vcpu(vcpu: &VcpuFd, saved: &mut Reader<'_>) -> Result<(), Error> {

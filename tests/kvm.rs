@@ -1,0 +1,121 @@
+//! Our own VMM, on a KVM that behaves like hardware and on software KVM.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use irs_vmm::kernel::{small, stock};
+use irs_vmm::machine::kvm::{self, Host};
+
+use crate::support::{IRS_VMM, Run, compile, repository, rig, scratch, skip, soak};
+
+const WORKOUT: &str = "clocks\nregisters\ncopies\ntracing\nhalting\n";
+const FIBONACCI: &str = "i = 20365011074, j = 32951280099\n";
+
+/// Static, so that it meets the machine with no runtime in between.
+fn workout() -> PathBuf {
+    compile("kvm/workout.c", &["cc", "-static", "-lm"])
+}
+
+fn fibonacci() -> (PathBuf, PathBuf) {
+    let program = compile(repository("examples/fibonacci.c").to_str().unwrap(), &[IRS_VMM, "cc", "--manual"]);
+    (program, repository("examples/traces/fibonacci-take-turns.vc"))
+}
+
+fn stock_kernel() -> PathBuf {
+    stock::get().unwrap_or_else(|failure| panic!("{failure}"))
+}
+
+fn small_kernel() -> Option<PathBuf> {
+    let kernel = small::path().ok().filter(|path| path.exists());
+    if kernel.is_none() {
+        skip("with the small kernel: `irs-vmm kernel build` has not been run");
+    }
+    kernel
+}
+
+fn has_software_kvm() -> bool {
+    let has = kvm::probe() == Host::Software;
+    if !has {
+        skip("on software KVM: this machine has none");
+    }
+    has
+}
+
+/// Boots for the workout, then restores that guest for the workout again and for a trace.
+fn boots_and_restores_like_hardware(kernel: &Path, options: &str, vcpus: u32) {
+    let script = format!(
+        r#"export XDG_CACHE_HOME=$PWD
+        kernel=$1
+        vm() {{ "$IRS_VMM" --accel kvm --kernel "$kernel" --vcpus {vcpus} {options} --report report "$@"; }}
+        report() {{ while read -r line; do printf %s "$line"; done <report; echo; }}
+        vm -- "$2" {vcpus}
+        set -- "$@" irs-vmm/snapshots/*/state
+        : >booted
+        vm -- "$2" {vcpus}
+        report
+        vm --trace "$4" -- "$3"
+        [ -f "$5" ] && ! [ "$5" -nt booted ] && echo restored"#
+    );
+    let ((program, trace), directory) = (fibonacci(), scratch());
+    let done = rig::run(&script, &[kernel, &workout(), &program, &trace], directory.path()).finish();
+    let output = done.expect(0).stdout();
+    let rest = output.strip_prefix(&WORKOUT.repeat(2)).and_then(|rest| rest.split_once('\n'));
+    let (report, rest) = rest.unwrap_or_else(|| panic!("{done}"));
+    assert_eq!(rest, format!("{FIBONACCI}restored\n"), "{done}");
+    let report: serde_json::Value = serde_json::from_str(report).unwrap();
+    assert!(report["accel"] == "kvm" && report["vcpu_halts"].as_u64() > Some(0), "{report}");
+}
+
+#[test]
+fn the_distributions_kernel_boots_and_restores() {
+    boots_and_restores_like_hardware(&stock_kernel(), "--memory 128M", 2);
+}
+
+#[test]
+fn the_small_kernel_boots_and_restores_with_memory_above_the_hole() {
+    if let Some(kernel) = small_kernel() {
+        boots_and_restores_like_hardware(&kernel, "--memory 3200M", soak(3, 16));
+    }
+}
+
+#[test]
+fn software_kvm_follows_a_trace_and_keeps_a_programs_state() {
+    if !has_software_kvm() || small_kernel().is_none() {
+        return;
+    }
+    let (program, trace) = fibonacci();
+    for vcpus in ["2", "4", "8"] {
+        let run = || Run::on("kvm").option("--vcpus", vcpus).option("--memory", "128M");
+        let done = run().option("--trace", &trace).program(&program).finish();
+        assert_eq!(done.expect(0).stdout(), FIBONACCI);
+        let done = run().program(workout()).arg(vcpus).finish();
+        assert_eq!(done.expect(0).stdout(), WORKOUT);
+        assert!(done.report("vcpu_halts").as_u64() > Some(0), "{done}");
+    }
+}
+
+#[test]
+fn software_kvm_refuses_a_kernel_without_the_patch() {
+    if has_software_kvm() {
+        let done = Run::on("kvm").option("--kernel", stock_kernel()).program("true").finish();
+        done.expect(125).says("cannot run on this machine's software KVM").says("irs-vmm kernel build");
+    }
+}
+
+#[test]
+fn a_file_that_is_no_whole_kernel_is_refused() {
+    if kvm::require().is_err() {
+        return skip("this machine has no KVM");
+    }
+    let folder = scratch();
+    let (cut, stock) = (folder.path().join("cut"), fs::read(stock_kernel()).unwrap());
+    fs::write(&cut, &stock[..stock.len() / 2]).unwrap();
+    let cases = [
+        (cut, "cut off"),
+        (repository("Cargo.lock"), "neither a bzImage"),
+        (workout(), "not a 64-bit x86 Linux"),
+    ];
+    for (kernel, complaint) in cases {
+        Run::on("kvm").option("--kernel", kernel).program("true").finish().expect(125).says(complaint);
+    }
+}
