@@ -143,7 +143,6 @@ fn prepare(streams: [c_int; 3]) {
             libc::setrlimit(resource, &limit);
         }
     }
-    sys::prefault();
 }
 
 fn execute(mut orders: PipeReader) -> io::Result<std::convert::Infallible> {

@@ -20,7 +20,7 @@ const SERIES: &str = "6.12";
 const IMAGE: &str = "vmlinux";
 const TOOLS: [&str; 8] = ["gcc", "make", "flex", "bison", "bc", "patch", "tar", "xz"];
 /// About how many files the configuration compiles.
-const STEPS: u64 = 1000;
+const STEPS: u64 = 1020;
 
 /// More than half of the source, none of which we compile.
 const UNUSED: [&str; 9] = [

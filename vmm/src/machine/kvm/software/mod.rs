@@ -21,16 +21,29 @@ use super::cpuid::KVM_FEATURES;
 /// The name of the ELF note by which the patch makes itself known.
 pub const KERNEL_NOTE: &[u8] = b"irs-vmm";
 
-/// `clearcpuid` hides a feature from the kernel alone; programs keep it. Most of these bring instructions
-/// that the interpreter lacks. ERMS, FSRM and FSRS would have short strings moved byte by byte.
-pub const KERNEL_ARGUMENTS: &str = "irs.software_kvm \
-    clearcpuid=cx16,popcnt,smap,fsgsbase,serialize,waitpkg,pku,xsaveopt,xsavec,xsaves,erms,fsrm,395 \
-    rodata=off noreplace-smp reboot=acpi rcupdate.rcu_expedited=1 thp_anon=64K:always";
+/// Hidden from the kernel alone; programs keep them. Most bring instructions that the interpreter lacks.
+/// With ERMS, FSRM or FSRS (395, which has no name), short strings would be moved byte by byte.
+const HIDDEN_FEATURES: &str =
+    "cx16,popcnt,smap,fsgsbase,serialize,waitpkg,pku,xsaveopt,xsavec,xsaves,erms,fsrm,395";
+
+/// Each saves work: protecting and patching the kernel's text, waiting for slow ticks, faulting on single
+/// pages, and filling tables for a network that is not there.
+const SAVINGS: &str =
+    "rodata=off noreplace-smp rcupdate.rcu_expedited=1 thp_anon=64K:always thash_entries=256";
+
+/// An initramfs up to this size is not worth the time that it takes to free.
+const RETAINED_INITRAMFS: usize = 8 << 20;
 
 const POWER_MANAGEMENT: u32 = 0x8000_0007;
 const INVARIANT_TSC: u32 = 1 << 8;
 /// KVM's clock with its stable flag, and I/O without delays.
 const KEPT_KVM_FEATURES: u32 = 1 << 3 | 1 << 24 | 1 << 1;
+
+pub fn kernel_arguments(initramfs_bytes: usize) -> String {
+    let retain = if initramfs_bytes <= RETAINED_INITRAMFS { "retain_initrd" } else { "" };
+    // A reset by triple fault would go through `int3`, and so through us.
+    format!("irs.software_kvm clearcpuid={HIDDEN_FEATURES} reboot=acpi {SAVINGS} {retain}")
+}
 
 pub fn adapt_cpuid(leaves: &mut [kvm_cpuid_entry2]) {
     for leaf in leaves {
