@@ -3,11 +3,15 @@
 // Tells clippy that the helpers are test code too.
 #![cfg(test)]
 
+mod determinism;
 mod drivers;
 mod endings;
+mod enforcement;
 mod examples;
+mod failures;
 mod files;
 mod kvm;
+mod real_programs;
 mod setup;
 mod snapshots;
 mod streams;

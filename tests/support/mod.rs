@@ -9,6 +9,7 @@
 
 pub mod rig;
 mod run;
+pub mod scheduled;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

@@ -159,7 +159,7 @@ pub fn patrol(scheduler: &mut Scheduler) {
         let is_awaited =
             |role: &Role| scheduler.engine.awaited_count(role.number).is_some_and(|at| at <= role.count());
         let awaited = role.filter(is_awaited);
-        if !(held_by_sleep || held_by_work || awaited.is_some()) {
+        if !(held_by_sleep || held_by_work || awaited.is_some() || context.cancel_pending.load(Relaxed)) {
             continue;
         }
         let mut observation = earlier.remove(&context.number);

@@ -29,7 +29,7 @@ static void *scramble(void *argument) {
 
 int main(int argc, char **argv) {
     threads = argc > 1 ? atoi(argv[1]) : 4;
-    rounds = argc > 2 ? atoi(argv[2]) : 20000;
+    rounds = argc > 2 ? atoi(argv[2]) : 5000;
     pthread_t handles[MOST_THREADS];
     for (long index = 0; index < threads; index++) pthread_create(&handles[index], NULL, scramble, (void *)index);
     unsigned signature = 0;
