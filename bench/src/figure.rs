@@ -103,19 +103,20 @@ pub fn rounded(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
+/// The rows, as a table.
 impl fmt::Display for Figure {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}", self.title)?;
         let width = self.rows.iter().map(|row| row.label.len()).max().unwrap_or(0);
         for row in &self.rows {
             let [median, least, greatest, ratio] =
                 [row.median, row.least, row.greatest, row.median / self.rows[0].median].map(rounded);
             let spread = format!("({least} to {greatest})");
-            write!(out, "\n  {:width$}  {:12}", row.label, row.backend)?;
+            write!(out, "  {:width$}  {:12}", row.label, row.backend)?;
             write!(out, "{median:>8} {}  {spread:20}{ratio:>7}x", self.unit)?;
             for (name, count) in &row.counts {
                 write!(out, "  {count} {name}")?;
             }
+            writeln!(out)?;
         }
         Ok(())
     }

@@ -41,8 +41,9 @@ impl Lab {
         Run::new(&self.irs_vmm, self.scratch.path().join("report.json"), backend, program)
     }
 
+    /// Measures a figure, and prints it at once.
     pub fn measure(&self, name: &str, title: &str, unit: &'static str, cases: &[Case]) -> Result<Figure> {
-        eprintln!("measuring: {title}");
-        Figure::measure(name, title, unit, cases, self.repeats)
+        println!("\n{title}");
+        Figure::measure(name, title, unit, cases, self.repeats).inspect(|figure| print!("{figure}"))
     }
 }

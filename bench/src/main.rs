@@ -65,7 +65,6 @@ fn run_suites(options: Options) -> Result<()> {
     for suite in SUITES.iter().filter(chosen) {
         let figures = (suite.run)(&lab)?;
         for figure in &figures {
-            println!("\n{figure}");
             save(&out.join(format!("{}-{}.svg", suite.name, figure.name)), &chart::svg(figure, &hardware))?;
         }
         let results = json!({ "hardware": hardware, "quick": options.quick, "figures": figures });

@@ -86,17 +86,26 @@ fn monitor_memory(run: &Run) -> Result<Sample> {
     Ok(Sample { value: kib as f64 / 1024.0, counts: Vec::new() })
 }
 
-/// Guest RAM is the one mapping of its size. All else counts, the shared region and libraries too.
+/// Guest RAM is what comes from a snapshot or has asked for huge pages, and must add up to its size. All
+/// else counts, the shared region and the pages of the binary and its libraries too.
 fn resident_kib_beyond_guest(smaps: &str) -> Result<u64> {
-    let field = |name| {
-        let value =
-            move |line: &str| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<u64>().ok();
-        smaps.lines().filter_map(value)
-    };
-    let (guest, own): (Vec<_>, Vec<_>) =
-        field("Size:").zip(field("Rss:")).partition(|&(size, _)| size == GUEST_MIB * 1024);
-    if guest.len() != 1 {
-        return Err(wrong_result("one mapping of guest RAM", guest.len().to_string()));
+    let (mut guest_size, mut own) = (0, 0);
+    let (mut size, mut resident, mut from_snapshot) = (0, 0, false);
+    for line in smaps.lines() {
+        let (field, value) = line.split_once(' ').unwrap_or_default();
+        let kib = value.trim().trim_end_matches(" kB").parse::<u64>().unwrap_or(0);
+        match field {
+            "Size:" => size = kib,
+            "Rss:" => resident = kib,
+            // The last line of each mapping.
+            "VmFlags:" if from_snapshot || value.split(' ').any(|flag| flag == "hg") => guest_size += size,
+            "VmFlags:" => own += resident,
+            _ if !field.ends_with(':') => from_snapshot = value.contains("/irs-vmm/snapshots/"),
+            _ => {}
+        }
     }
-    Ok(own.iter().map(|(_, resident)| resident).sum())
+    if guest_size != GUEST_MIB * 1024 {
+        return Err(wrong_result(format!("{GUEST_MIB} MiB of guest RAM"), format!("{guest_size} KiB")));
+    }
+    Ok(own)
 }
