@@ -8,6 +8,8 @@ use crate::Kind;
 /// Marks come at every count up to twice this, and then this many to each doubling.
 const MARKS_PER_DOUBLING: u64 = 64;
 
+pub const ROTATION: u32 = 5;
+
 /// What one event adds to the checksum.
 #[inline(always)]
 pub const fn code(kind: Kind, size: usize) -> u32 {
@@ -17,7 +19,7 @@ pub const fn code(kind: Kind, size: usize) -> u32 {
 /// Two cycles, because every event pays for it.
 #[inline(always)]
 pub const fn fold(sum: u32, code: u32) -> u32 {
-    sum.rotate_left(5).wrapping_add(code)
+    sum.rotate_left(ROTATION).wrapping_add(code)
 }
 
 /// The six bits of `sum` that a recording keeps at a mark.

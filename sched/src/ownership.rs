@@ -15,7 +15,8 @@ pub const GRANULE_BITS: u32 = 6;
 /// The most granules that one miss takes beyond those it needs.
 const LONGEST_RUN: usize = 1 << 14;
 
-const COUNT_BITS: u32 = 48;
+/// A granule's word has a count in its low bits, and then a thread.
+pub const COUNT_BITS: u32 = 48;
 const SHARED: u64 = 1 << 63;
 
 /// The state of one granule, with the last access that its owner or former owner made.

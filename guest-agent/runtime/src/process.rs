@@ -189,6 +189,7 @@ pub fn cast(scheduler: &mut Scheduler, number: Thread, player: &Context) {
     let (role, run) = (Role::of(number), run::get());
     if !role.is_started() {
         role.start();
+        shadow::connect(role);
         if run.recording {
             record::prepare(role);
         } else if run.tracks_ownership() {

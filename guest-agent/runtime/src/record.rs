@@ -22,6 +22,7 @@ pub fn prepare(role: Role) {
     role.slot
         .known
         .store(table.unwrap_or_else(|| report::fail(format_args!("out of address space"))) as u64, Relaxed);
+    known(role.slot).inspect(|known| known[role.number as usize].store(u64::MAX, Relaxed));
 }
 
 /// Gives a role a table that stays empty, for when nothing is recorded.
@@ -39,7 +40,7 @@ pub fn known(slot: &Slot) -> Option<&'static Known> {
 /// Records that the next event of `role` comes after `earlier`.
 pub fn order(role: Role, earlier: Stamp) {
     let Some(known) = known(role.slot).map(|table| &table[earlier.thread as usize]) else { return };
-    if earlier.thread != role.number && earlier.count > known.load(Relaxed) {
+    if earlier.count > known.load(Relaxed) {
         known.store(earlier.count, Relaxed);
         append(role, earlier.thread, earlier.count);
     }

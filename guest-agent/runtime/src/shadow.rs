@@ -33,6 +33,18 @@ pub fn reserve() {
     unsafe { sys::advise(table, libc::MADV_DONTDUMP) };
 }
 
+/// Leads a role's hooks to the table, or to a single granule that the role always owns.
+pub fn connect(role: Role) {
+    let slot = role.slot;
+    let (table, mask) = match run::get().tracks_ownership() {
+        true => (TABLE, GRANULES - 1),
+        false => (slot.stand_in_granule.as_ptr() as usize, 0),
+    };
+    slot.stand_in_granule.store(Granule::owned(role.next_stamp()).0, Relaxed);
+    slot.granules.store(table as u64, Relaxed);
+    slot.granule_mask.store(mask as u64, Relaxed);
+}
+
 /// For use only while ownership is tracked. A wild address wraps round, so that the program crashes in
 /// its own code.
 #[inline(always)]
@@ -55,9 +67,7 @@ pub fn try_use(granule: usize, write: bool, event: Stamp, known: &record::Known)
         return true;
     }
     let written = state.stamp();
-    !write
-        && state.is_shared()
-        && (known[written.thread as usize].load(Relaxed) >= written.count || written.thread == event.thread)
+    !write && state.is_shared() && known[written.thread as usize].load(Relaxed) >= written.count
 }
 
 /// Who must stand still while a granule changes hands.

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 /// was created. Those are the same thread, except in a marked program.
 #[repr(C, align(128))]
 pub struct Slot {
-    // The first cache line is all that an event touches, and no other thread spins on it.
+    // The first two cache lines are all that an event touches, and no other thread spins on them.
     /// The thread's clock. An instrumented access counts from its start.
     pub count: AtomicU64,
     /// The count at which the thread must leave the fast path.
@@ -29,7 +29,11 @@ pub struct Slot {
     /// The highest count before any `reset_clock`.
     pub peak: AtomicU64,
     pub mailbox: Mailbox,
-    _to_next_pair: [AtomicU64; 3],
+    /// Where the hooks find a granule's word: the address of a table, and a mask for the index.
+    pub granules: AtomicU64,
+    pub granule_mask: AtomicU64,
+    /// The whole table, if the ownership of memory is not tracked.
+    pub stand_in_granule: AtomicU64,
 
     // Waiters spin here. It is in another pair of lines, which the prefetcher fetches together.
     /// The highest count that is complete and that some thread waits for.

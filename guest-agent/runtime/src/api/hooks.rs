@@ -1,4 +1,4 @@
-//! The hooks that `-fsanitize=thread` puts before plain accesses, and the fast path of every access.
+//! How an access starts: with a count, if nothing stands in its way, and else with a visit.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -58,36 +58,14 @@ pub fn complete(slot: &Slot) {
 }
 
 #[inline(always)]
-fn read(address: usize, size: usize, site: usize) {
-    let Some(slot) = tls::slot() else { return };
-    let code = checksum::code(Kind::Read, size);
-    if !stays_in_granule(address, size) || !try_start(slot, code, &[Access { address, size, write: false }]) {
-        read_slowly(address, size, site, slot);
-    }
-}
-
-#[inline(always)]
-fn write(address: usize, size: usize, site: usize) {
-    let Some(slot) = tls::slot() else { return };
-    slot.write_address.store(address as u64, Relaxed);
-    slot.write_site.store(site as u64, Relaxed);
-    slot.write_count.store(slot.count.load(Relaxed) + 1, Relaxed);
-    let code = checksum::code(Kind::Write, size);
-    if !stays_in_granule(address, size) || !try_start(slot, code, &[Access { address, size, write: true }]) {
-        write_slowly(address, size, site, slot);
-    }
-}
-
-/// Testing this first leaves the fast path with no call, and so with no registers to save.
-#[inline(always)]
 fn stays_in_granule(address: usize, size: usize) -> bool {
     size != 0 && size <= (1 << GRANULE_BITS) - address % (1 << GRANULE_BITS)
 }
 
 /// GCC copies a structure as: hook for the write, hook for the read, copy. So a read that comes hard upon
 /// a write may yet have that write to make, and must keep its memory.
-#[inline(never)]
-extern "C" fn read_slowly(address: usize, size: usize, site: usize, slot: &Slot) {
+pub extern "C" fn read(address: usize, size: usize, site: usize) {
+    let Some(slot) = tls::slot() else { return };
     let (code, read) = (checksum::code(Kind::Read, size), Access { address, size, write: false });
     if try_start(slot, code, &[read]) {
         return;
@@ -99,53 +77,16 @@ extern "C" fn read_slowly(address: usize, size: usize, site: usize, slot: &Slot)
     start_slowly(code, &[read, write][..1 + usize::from(follows_write)]);
 }
 
-#[inline(never)]
-extern "C" fn write_slowly(address: usize, size: usize, site: usize, slot: &Slot) {
+pub extern "C" fn write(address: usize, size: usize, site: usize) {
+    let Some(slot) = tls::slot() else { return };
+    slot.write_address.store(address as u64, Relaxed);
+    slot.write_site.store(site as u64, Relaxed);
+    slot.write_count.store(slot.count.load(Relaxed) + 1, Relaxed);
     let (code, write) = (checksum::code(Kind::Write, size), [Access { address, size, write: true }]);
     if !try_start(slot, code, &write) {
         tls::set_site(site);
         start_slowly(code, &write);
     }
-}
-
-/// Like `export!`, but passes the return address in a register.
-macro_rules! hooks {
-    ($($name:ident: $access:ident $size:expr;)*) => {$(
-        #[unsafe(naked)]
-        #[unsafe(no_mangle)]
-        pub unsafe extern "C" fn $name(address: usize, size: usize) {
-            extern "C" fn body(address: usize, size: usize, site: usize) {
-                let fixed: Option<usize> = $size;
-                $access(address, fixed.unwrap_or(size), site);
-            }
-            core::arch::naked_asm!(".cfi_startproc", "mov rdx, [rsp]", "jmp {}", ".cfi_endproc", sym body)
-        }
-    )*};
-}
-
-hooks! {
-    __tsan_read1: read Some(1);
-    __tsan_read2: read Some(2);
-    __tsan_read4: read Some(4);
-    __tsan_read8: read Some(8);
-    __tsan_read16: read Some(16);
-    __tsan_unaligned_read2: read Some(2);
-    __tsan_unaligned_read4: read Some(4);
-    __tsan_unaligned_read8: read Some(8);
-    __tsan_unaligned_read16: read Some(16);
-    __tsan_read_range: read None;
-    __tsan_vptr_read: read Some(8);
-    __tsan_write1: write Some(1);
-    __tsan_write2: write Some(2);
-    __tsan_write4: write Some(4);
-    __tsan_write8: write Some(8);
-    __tsan_write16: write Some(16);
-    __tsan_unaligned_write2: write Some(2);
-    __tsan_unaligned_write4: write Some(4);
-    __tsan_unaligned_write8: write Some(8);
-    __tsan_unaligned_write16: write Some(16);
-    __tsan_write_range: write None;
-    __tsan_vptr_update: write Some(8);
 }
 
 macro_rules! unaligned {
@@ -171,6 +112,9 @@ unaligned! {
 }
 
 export! {
+    fn __tsan_read_range(address: usize, size: usize) { read(address, size, tls::site()) }
+    fn __tsan_write_range(address: usize, size: usize) { write(address, size, tls::site()) }
+
     /// Every instrumented file's constructor calls this.
     fn __tsan_init() {
         if tls::context().or_else(process::start_late).is_some() {

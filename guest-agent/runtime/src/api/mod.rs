@@ -20,6 +20,7 @@ mod marked;
 mod once;
 mod polling;
 mod random;
+mod scalar_hooks;
 mod semaphores;
 mod signals;
 pub mod stdio;
