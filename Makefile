@@ -24,7 +24,7 @@ soak: test-programs kernels
 
 # For example: make bench BENCH="--quick machine"
 bench:
-	@scripts/setup build run test
+	@scripts/setup build run test bench
 	cargo build --release --locked -p irs-vmm -p irs-bench
 	@scripts/kernels "$(RELEASE)"
 	"$(TARGET)/release/irs-bench" $(BENCH)

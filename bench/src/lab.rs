@@ -27,18 +27,23 @@ impl Lab {
     /// Builds `source` into the program `name`. `compiler` is a command line such as `cc` or
     /// `irs-vmm cc --manual`.
     pub fn build(&self, name: &str, compiler: &str, source: &str) -> Result<PathBuf> {
-        let program = self.scratch.path().join(name);
+        let program = self.path(name);
         let file = program.with_extension("c");
         fs::write(&file, source).context(format!("write {}", file.display()))?;
         let (first, rest) = compiler.split_once(' ').unwrap_or((compiler, ""));
         let mut command = Command::new(if first == "irs-vmm" { &self.irs_vmm } else { Path::new(first) });
         command.args(rest.split_whitespace()).args(["-O2", "-pthread"]);
-        tool::output(command.arg(file).arg("-o").arg(&program))?;
+        tool::output(command.arg(file).args(["-lm", "-o"]).arg(&program))?;
         Ok(program)
     }
 
+    /// A place for a file that a run writes.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
     pub fn run(&self, backend: Backend, program: &Path) -> Run {
-        Run::new(&self.irs_vmm, self.scratch.path().join("report.json"), backend, program)
+        Run::new(&self.irs_vmm, self.path("report.json"), backend, program)
     }
 
     /// Measures a figure, and prints it at once.

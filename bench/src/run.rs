@@ -19,6 +19,8 @@ const TIME_LIMIT_SECONDS: &str = "600";
 pub enum Backend {
     /// Without irs-vmm.
     Native,
+    /// Under irs-vmm, with no VM.
+    Host,
     Qemu,
     SoftwareKvm,
     HardwareKvm,
@@ -34,9 +36,15 @@ impl Backend {
         }
     }
 
+    /// The back ends on which the program's own code runs at the speed of the hardware.
+    pub fn at_hardware_speed() -> impl Iterator<Item = Self> {
+        [Self::Host].into_iter().chain(Self::kvm())
+    }
+
     pub fn label(self) -> &'static str {
         match self {
             Self::Native => "native",
+            Self::Host => "host",
             Self::Qemu => "qemu",
             Self::SoftwareKvm => "software KVM",
             Self::HardwareKvm => "hardware KVM",
@@ -46,6 +54,7 @@ impl Backend {
     fn accel(self) -> Option<&'static str> {
         match self {
             Self::Native => None,
+            Self::Host => Some("host"),
             Self::Qemu => Some("qemu"),
             Self::SoftwareKvm | Self::HardwareKvm => Some("kvm"),
         }
@@ -107,10 +116,29 @@ impl Run {
         command
     }
 
+    /// The first line that the program prints, for other runs to be checked against.
+    pub fn result(&self) -> Result<String> {
+        Ok(tool::output(&mut self.command())?.lines().next().unwrap_or_default().into())
+    }
+
     /// Runs the program, whose output must start with the line `result`.
     pub fn expect(&self, result: &str) -> Result<Outcome> {
+        self.expect_of(self.command(), result)
+    }
+
+    /// Also gives the most memory that was resident, the guest's included, in MiB.
+    pub fn expect_with_peak_memory(&self, result: &str) -> Result<(Outcome, u64)> {
+        let (inner, notes) = (self.command(), self.report.with_extension("memory"));
+        let mut timed = Command::new("time");
+        timed.args(["--format=%M", "--output"]).arg(&notes).arg(inner.get_program()).args(inner.get_args());
+        let outcome = self.expect_of(timed, result)?;
+        let kibibytes = fs::read_to_string(&notes).context("read the peak memory")?;
+        Ok((outcome, kibibytes.trim().parse::<u64>().context("parse the peak memory")? / 1024))
+    }
+
+    fn expect_of(&self, mut command: Command, result: &str) -> Result<Outcome> {
         let start = Instant::now();
-        let output = tool::output(&mut self.command())?;
+        let output = tool::output(&mut command)?;
         let wall = start.elapsed();
         let rest = output.strip_prefix(&format!("{result}\n"));
         let rest = rest.ok_or_else(|| wrong_result(format!("{result:?}"), &output))?.into();
@@ -132,6 +160,14 @@ impl Outcome {
     pub fn program_time(&self) -> Sample {
         let time = self.report.as_ref().map_or(self.wall, |report| Duration::from_nanos(report.run_ns));
         self.sample(time.as_secs_f64())
+    }
+
+    /// The seconds that the program printed after its result. They are believed only if they fit within the
+    /// run as the host saw it.
+    pub fn own_time(&self) -> Result<Sample> {
+        let whole = self.program_time().value;
+        let seconds = self.rest.trim().parse().ok().filter(|&seconds| 0.0 < seconds && seconds <= whole);
+        Ok(self.sample(seconds.ok_or_else(|| wrong_result(format!("a time within {whole} s"), &self.rest))?))
     }
 
     /// Any value, with this run's counts.

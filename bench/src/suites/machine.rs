@@ -5,13 +5,13 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::Stdio;
 
-use irs_vmm::{kernel, tool};
+use irs_vmm::kernel;
 
 use super::Suite;
 use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
-use crate::run::{Backend, Outcome, Run};
+use crate::run::{Backend, Run};
 
 pub const SUITE: Suite =
     Suite { name: "machine", about: "Cold boot against warm run, guest speed, the monitor's memory", run };
@@ -48,20 +48,11 @@ fn compute(lab: &Lab) -> Result<Figure> {
     let program = lab.build("compute", "cc", include_str!("../../workloads/compute.c"))?;
     let rounds: u64 = if lab.quick { 200_000_000 } else { 1_000_000_000 };
     let run = |backend| lab.run(backend, &program).option("--real-time").argument(rounds);
-    let native = tool::output(&mut run(Backend::Native).command())?;
-    let result = native.lines().next().unwrap_or_default();
+    let result = &run(Backend::Native).result()?;
 
     let backends = [Some(Backend::Native), Backend::kvm(), Some(Backend::Qemu)].into_iter().flatten();
-    let case = |backend| Case::new("loop", backend, move || loop_time(&run(backend).expect(result)?));
+    let case = |backend| Case::new("loop", backend, move || run(backend).expect(result)?.own_time());
     lab.measure("compute", "A compute loop, by its own clock", "s", &backends.map(case).collect::<Vec<_>>())
-}
-
-/// The loop's own timing, which is believed only if it fits within the run as the host saw it.
-fn loop_time(outcome: &Outcome) -> Result<Sample> {
-    let whole = outcome.program_time().value;
-    let seconds = outcome.rest.trim().parse().ok().filter(|&seconds| 0.0 < seconds && seconds <= whole);
-    let seconds = seconds.ok_or_else(|| wrong_result(format!("a time within {whole} s"), &outcome.rest))?;
-    Ok(outcome.sample(seconds))
 }
 
 fn memory(lab: &Lab, kvm: Backend, idle: &Path) -> Result<Figure> {

@@ -1,6 +1,8 @@
 //! Each suite is one file, and one line here.
 
+mod events;
 mod machine;
+mod recordings;
 
 use crate::error::Result;
 use crate::figure::Figure;
@@ -12,4 +14,4 @@ pub struct Suite {
     pub run: fn(&Lab) -> Result<Vec<Figure>>,
 }
 
-pub const SUITES: &[Suite] = &[machine::SUITE];
+pub const SUITES: &[Suite] = &[machine::SUITE, events::SUITE, recordings::SUITE];
