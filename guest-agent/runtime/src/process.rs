@@ -100,7 +100,11 @@ fn start(location: Option<&CStr>) {
     scheduler::create();
     threads::prepare();
     if location.is_some() {
-        IS_CHILD.store(status.loaded.swap(1, Relaxed) != 0, Relaxed);
+        let id = run::get().process_id as u32;
+        IS_CHILD.store(
+            status.loaded.compare_exchange(0, id, Relaxed, Relaxed).is_err_and(|first| first != id),
+            Relaxed,
+        );
         heap::reserve_arenas();
         // SAFETY: the handlers are never unloaded. Being first, ours are the nearest to the fork itself.
         // With no library named, `at_exit` runs after every destructor.
@@ -291,6 +295,14 @@ pub fn finish() {
     visit.abandon();
 }
 
+/// Whether the program has a handler for some signal that may come from outside.
+pub fn handles_signals() -> bool {
+    let from_outside = (1..=libc::SIGRTMAX())
+        .filter(|signal| !FATAL_SIGNALS.contains(signal) && !LIBC_SIGNALS.contains(signal));
+    from_outside.map(sys::signal_action).any(|(handler, _)| handler > libc::SIG_IGN)
+}
+
+const LIBC_SIGNALS: [c_int; 2] = [32, 33];
 const FATAL_SIGNALS: [c_int; 5] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGABRT];
 
 /// Makes a crash an event like any other, so that it has its place in the order.

@@ -140,13 +140,13 @@ pub fn departed(locked: Option<Locked>, role: Thread, how: Departure) -> ! {
     end(locked, Call::Departed, [role.into(), how as u64])
 }
 
-/// Ends the run. The scheduler stays locked, so what is described stays true.
+/// Ends the run. Whoever takes the scheduler's lock from now on stops, so what is described stays true.
 fn end(locked: Option<Locked>, call: Call, words: [u64; 2]) -> ! {
     let me = tls::context().map_or(1, |context| context.number);
     let mut sleepers = 0;
     ENDING.store(true, Release);
-    if let Some(scheduler) = &locked {
-        (1..scheduler.engine.next_thread()).for_each(|thread| describe(scheduler, thread));
+    if let Some(scheduler) = locked {
+        (1..scheduler.engine.next_thread()).for_each(|thread| describe(&scheduler, thread));
         let is_asleep =
             |&thread: &Thread| thread != me && matches!(scheduler.engine.state(thread), State::Blocked(_));
         let asked = scheduler.engine.live().filter(is_asleep).take(link::page().stacks.len() - 1);
@@ -163,13 +163,13 @@ fn end(locked: Option<Locked>, call: Call, words: [u64; 2]) -> ! {
     sleep_for_ever()
 }
 
-/// A thread that was woken while the run ends gives its stack, and stops.
-#[inline]
-pub fn help_if_ending() {
-    if ENDING.load(Acquire) {
-        give_stack();
-        sleep_for_ever();
-    }
+pub fn is_ending() -> bool {
+    ENDING.load(Acquire)
+}
+
+pub fn give_stack_and_stop() -> ! {
+    give_stack();
+    sleep_for_ever()
 }
 
 /// The return address of a call into us is often in a library's header. The stack leads to the user's line.

@@ -12,8 +12,8 @@ use irs_sched::engine::Engine;
 use crate::heap::Pool;
 use crate::lock::{Guard, Mutex};
 use crate::thread::Context;
-use crate::tls;
 use crate::watchdog::Watchdog;
+use crate::{report, tls};
 
 pub struct Scheduler {
     pub engine: Engine,
@@ -51,7 +51,12 @@ pub fn create() {
 }
 
 pub fn lock() -> Locked {
-    Locked(ManuallyDrop::new(SCHEDULER.lock()))
+    let guard = SCHEDULER.lock();
+    if report::is_ending() {
+        drop(guard);
+        report::give_stack_and_stop();
+    }
+    Locked(ManuallyDrop::new(guard))
 }
 
 impl Deref for Locked {

@@ -45,6 +45,8 @@ pub struct Own {
     pub finished_once: [Cell<usize>; 16],
     /// The innermost `pthread_once` that it is running.
     pub running_once: Cell<usize>,
+    /// The number and place of its last access that came into the runtime.
+    pub last_slow_access: Cell<(u64, usize)>,
     pub random: Cell<Rng>,
     heap: UnsafeCell<Heap>,
 }
@@ -88,6 +90,7 @@ impl Context {
             budget_end: Cell::new(u64::MAX),
             finished_once: Default::default(),
             running_once: Cell::new(0),
+            last_slow_access: Cell::new((0, 0)),
             random: Cell::new(Rng::new(0)),
             heap: UnsafeCell::new(heap::for_thread(number)),
         };

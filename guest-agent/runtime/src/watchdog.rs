@@ -269,10 +269,9 @@ pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
         return Verdict::GoOn;
     }
     // A signal handler may post a semaphore, and a waiter needs a moment to notice that it has.
-    let waits_for_signal = any(|state| {
-        matches!(state, State::Blocked(Wait::Retry(WaitKind::Semaphore | WaitKind::PosixSignal, _)))
-    });
-    if waits_for_signal {
+    let awaits_signal = any(|state| matches!(state, State::Blocked(Wait::Retry(WaitKind::PosixSignal, _))));
+    let awaits_post = any(|state| matches!(state, State::Blocked(Wait::Retry(WaitKind::Semaphore, _))));
+    if awaits_signal || (awaits_post && process::handles_signals()) {
         let now = real_now();
         let since = watchdog.idle.filter(|idle| idle.0 == engine.changes()).map_or(now, |idle| idle.1);
         let may_come = process::may_get_signals();

@@ -55,7 +55,7 @@ pub struct Settings {
 /// Written by the runtime.
 #[repr(C)]
 pub struct Status {
-    /// Non-zero once the runtime has loaded in any process.
+    /// The first process in which the runtime has loaded, or 0.
     pub loaded: AtomicU32,
     /// The process that the rest of the page describes: the first to have threads or events.
     pub owner: AtomicU32,

@@ -25,10 +25,11 @@ fn draw() -> Option<u64> {
 
 /// Gives `false` in a thread that we do not schedule.
 pub unsafe fn fill(buffer: *mut u8, size: usize) -> bool {
-    let fill_at = |start: usize| {
-        Some(buffer.add(start).copy_from(draw()?.to_le_bytes().as_ptr(), (size - start).min(8)))
-    };
-    (0..size).step_by(8).try_for_each(fill_at).is_some()
+    for start in (0..size).step_by(8) {
+        let Some(drawn) = draw() else { return false };
+        buffer.add(start).copy_from(drawn.to_le_bytes().as_ptr(), (size - start).min(8));
+    }
+    true
 }
 
 /// libc's generators have one state for all threads, so who draws first matters.

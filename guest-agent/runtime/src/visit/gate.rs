@@ -56,11 +56,11 @@ impl Visit {
     pub fn pass_gate(&mut self) {
         let Some(role) = self.role else { return };
         let (count, run) = (role.count(), run::get());
-        while run.trap {
-            match link::call(self.me.number, Call::Before, [role.number.into(), count]) {
-                [0, _] => break,
-                [thread, count] => self.await_event(Stamp { thread: thread as u32, count }),
-            }
+        while run.trap
+            && let [thread @ (1..), count] =
+                link::call(self.me.number, Call::Before, [role.number.into(), count])
+        {
+            self.await_event(Stamp { thread: thread as u32, count });
         }
         let cursor = role.track.cursor.get();
         if cursor.at == count {
@@ -141,7 +141,10 @@ impl Visit {
 
     #[cold]
     fn depart(&mut self, role: Role, how: Departure) -> ! {
-        self.me.site.store(self.site, Relaxed);
+        // An access is checked at the next hook, which may be on another line.
+        let (count, site) = self.me.own().last_slow_access.get();
+        let is_that_access = how == Departure::Differs && count == role.count();
+        self.me.site.store(if is_that_access { site } else { self.site }, Relaxed);
         self.scheduler();
         report::departed(self.locked.take(), role.number, how)
     }

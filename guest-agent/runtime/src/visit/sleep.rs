@@ -101,12 +101,10 @@ impl Visit {
             }
             self.unlock();
             if self.me.parker.spin() {
-                report::help_if_ending();
                 continue;
             }
             let sleep = sleep.get_or_insert_with(|| self.plan_sleep(limits));
             let (woken, ready) = self.rest(sleep, limits);
-            report::help_if_ending();
 
             let nudged = core::mem::replace(&mut nudges, NUDGES.load(Relaxed)) != nudges;
             let signalled = woken == Woken::Interrupted && limits.interruptible.is_some_and(|ends| ends());
