@@ -1,7 +1,7 @@
 //! Deterministic even with data races, and parallel.
 //!
 //! Threads advance in rounds of two phases, as in CoreDet's ownership mode. In the parallel phase all
-//! run at once, each until it has made [`QUANTUM`] accesses or needs the turn: for memory that it does
+//! run at once, each until it has made a quantum of accesses or needs the turn: for memory that it does
 //! not own, or to synchronise. They cannot affect one another, so where each stops does not depend on
 //! timing. In the serial phase those that need the turn have it one after another, in an order drawn
 //! from the seed, while all others stand still.
@@ -17,13 +17,15 @@ use super::slice::{Slice, Slicer};
 use super::{Admission, Decision, Deed, Policy, Want};
 use crate::Thread;
 
-/// About 200 µs of accesses: long beside a wake-up, short beside a time slice of the kernel's.
+/// About half a millisecond of accesses: long beside a wake-up, short beside a time slice of the kernel's.
+/// The seed adds up to a quarter, so that it also moves the places where long stretches are cut.
 const QUANTUM: u64 = 1 << 17;
 /// About the cost of ending one round and starting the next.
 const QUIET: u64 = 1 << 10;
 
 pub struct Lockstep {
     slicer: Slicer,
+    quantum: u64,
     /// Without accesses to count, nothing would end a quiet stretch, so a turn is never kept.
     keeps_turn: bool,
     /// Threads in the parallel phase.
@@ -42,8 +44,10 @@ pub struct Lockstep {
 
 impl Lockstep {
     pub fn new(seed: u64, sees_accesses: bool) -> Self {
+        let mut slicer = Slicer::new(seed);
         Self {
-            slicer: Slicer::new(seed),
+            quantum: QUANTUM + slicer.rng.below(QUANTUM / 4),
+            slicer,
             keeps_turn: sees_accesses,
             running: Vec::new(),
             wanting: Vec::new(),
@@ -65,7 +69,7 @@ impl Lockstep {
     fn start_parallel_phase(&mut self) {
         self.in_parallel_phase = true;
         self.running.append(&mut self.resting);
-        self.decisions.extend(self.running.iter().map(|&thread| Decision::Run(thread, QUANTUM)));
+        self.decisions.extend(self.running.iter().map(|&thread| Decision::Run(thread, self.quantum)));
     }
 
     fn start_serial_phase(&mut self) {
@@ -75,7 +79,7 @@ impl Lockstep {
         self.queue.sort_unstable();
         self.slicer.rng.shuffle(&mut self.queue);
         if core::mem::take(&mut self.quantum_was_spent) {
-            self.decisions.push_back(Decision::Elapsed(QUANTUM));
+            self.decisions.push_back(Decision::Elapsed(self.quantum));
         }
     }
 }
