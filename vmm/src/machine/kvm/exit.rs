@@ -6,7 +6,7 @@ use kvm_ioctls::VcpuExit;
 use super::layout::{RESET_BIT, RESET_PORT};
 use super::serial::SerialPorts;
 use super::sleepers::Sleepers;
-use super::software::Repeat;
+use super::software::Request;
 
 /// What a read gives where there is no device.
 const OPEN_BUS: u8 = 0xff;
@@ -23,7 +23,7 @@ pub enum Action {
     },
     /// KVM met an instruction that it cannot carry out.
     Emulate,
-    Repeat(Repeat),
+    Serve(Request),
     Reset,
     Unexpected(String),
 }
@@ -41,8 +41,8 @@ pub fn handle(exit: VcpuExit<'_>, vcpu: u8, serial: &SerialPorts, sleepers: &Sle
             .wake(u16::from_le_bytes([low, high]))
             .map_or(Action::Nothing, |vcpu| Action::Resume { vcpu }),
         VcpuExit::IoOut(RESET_PORT, &[byte]) if byte & RESET_BIT != 0 => Action::Reset,
-        VcpuExit::IoOut(port, &[byte]) => match Repeat::at_port(port) {
-            Some(repeat) => Action::Repeat(repeat),
+        VcpuExit::IoOut(port, &[byte]) => match Request::at_port(port) {
+            Some(request) => Action::Serve(request),
             None => serial.write(port, byte).map_or(Action::Nothing, Action::Print),
         },
         VcpuExit::IoIn(port, [byte]) => {

@@ -6,12 +6,13 @@ use std::sync::{Arc, OnceLock};
 use irs_abi::bell::Bell;
 use kvm_ioctls::Kvm;
 
-use super::error::Attempt;
+use super::error::{Attempt, Error};
 use super::serial::{Interrupt, Registers, SerialPorts};
 use super::vcpus::{self, Controls, End, Phase};
 use super::vm::Vm;
 use super::{Host, boot, snapshot};
 use crate::cache::snapshot::{Draft, Lookup, Store};
+use crate::error::Failure;
 use crate::machine::{Exits, Spec, Stopped};
 use crate::region::Region;
 
@@ -54,9 +55,9 @@ impl Life {
         let mut lookup = self.queue(|| store.lookup(&key))?;
         if let Lookup::Found(entry) = &lookup {
             let vm = self.new_vm(&spec)?;
-            if let Ok(saved) = snapshot::restore(&vm, entry) {
-                let serial = serial_ports(&vm, Some(saved))?;
-                return Ok((vm, serial));
+            match snapshot::restore(&vm, entry) {
+                Ok(saved) => return serial_ports(&vm, Some(saved)).map(|serial| (vm, serial)),
+                Err(error) => self.mention(error),
             }
             store.discard(&key);
             lookup = self.queue(|| store.lookup(&key))?;
@@ -80,11 +81,16 @@ impl Life {
             End::Ready => {}
             other => return Err(other),
         }
-        if let Some(draft) = draft {
-            // A full disk costs the next run its head start, and this one nothing.
-            let _ = snapshot::save(&self.kvm, &vm, &serial.save(), draft);
+        if let Some(Err(error)) = draft.map(|draft| snapshot::save(&self.kvm, &vm, &serial.save(), draft)) {
+            self.mention(error);
         }
         Ok((vm, serial))
+    }
+
+    /// Trouble with a snapshot costs only time, so it goes to the console, which `-v` shows.
+    fn mention(&self, error: Error) {
+        self.exits
+            .console(format!("irs-vmm goes on without its snapshot; {}\n", Failure::from(error)).as_bytes());
     }
 
     fn new_vm(&self, spec: &Spec) -> Result<Vm, End> {

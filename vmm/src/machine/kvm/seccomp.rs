@@ -11,9 +11,10 @@ use seccompiler::{BpfProgram, SeccompAction, SeccompCondition, SeccompFilter, Se
 use super::error::{Attempt, Error};
 
 /// What locks, the allocator, signals, the owner's callbacks and the end of a thread need.
-const UNCONDITIONAL: [i64; 17] = [
+const UNCONDITIONAL: [i64; 18] = [
     libc::SYS_brk,
     libc::SYS_clock_gettime,
+    libc::SYS_clock_nanosleep,
     libc::SYS_close,
     libc::SYS_exit,
     libc::SYS_exit_group,

@@ -145,8 +145,8 @@ impl Run<'_> {
                 Action::Resume { vcpu } => self.controls.resume(vcpu),
                 Action::Emulate if self.host == Host::Software => software::carry_out(vcpu, self.memory)?,
                 Action::Emulate => return Err(Error::UnexpectedExit("an internal error".into())),
-                Action::Repeat(repeat) if self.host == Host::Software => repeat.perform(vcpu, self.memory),
-                Action::Repeat(_) => {}
+                Action::Serve(request) if self.host == Host::Software => request.serve(vcpu, self.memory),
+                Action::Serve(_) => {}
                 Action::Reset => {
                     self.stop(End::Reset);
                     return Ok(());

@@ -11,12 +11,16 @@ mod paging;
 mod string;
 mod xsave;
 
+use std::thread;
+use std::time::Duration;
+
 use kvm_bindings::kvm_cpuid_entry2;
 use kvm_ioctls::{SyncReg, VcpuFd};
 
 pub use self::instruction::carry_out;
-pub use self::string::Repeat;
+use self::string::Repeat;
 use super::cpuid::KVM_FEATURES;
+use super::memory::Memory;
 
 /// The name of the ELF note by which the patch makes itself known.
 pub const KERNEL_NOTE: &[u8] = b"irs-vmm";
@@ -26,10 +30,9 @@ pub const KERNEL_NOTE: &[u8] = b"irs-vmm";
 const HIDDEN_FEATURES: &str =
     "cx16,popcnt,smap,fsgsbase,serialize,waitpkg,pku,xsaveopt,xsavec,xsaves,erms,fsrm,395";
 
-/// Each saves work: protecting and patching the kernel's text, waiting for slow ticks, faulting on single
+/// Each saves work: protecting and patching the kernel's text, processors spinning until their turn to start, waiting for slow ticks, faulting on single
 /// pages, and filling tables for a network that is not there.
-const SAVINGS: &str =
-    "rodata=off noreplace-smp rcupdate.rcu_expedited=1 thp_anon=64K:always thash_entries=256";
+const SAVINGS: &str = "rodata=off noreplace-smp cpuhp.parallel=0 rcupdate.rcu_expedited=1 thp_anon=64K:always thash_entries=256";
 
 /// An initramfs up to this size is not worth the time that it takes to free.
 const RETAINED_INITRAMFS: usize = 8 << 20;
@@ -38,6 +41,35 @@ const POWER_MANAGEMENT: u32 = 0x8000_0007;
 const INVARIANT_TSC: u32 = 1 << 8;
 /// KVM's clock with its stable flag, and I/O without delays.
 const KEPT_KVM_FEATURES: u32 = 1 << 3 | 1 << 24 | 1 << 1;
+
+/// About a hundred of the guest kernel's instructions.
+const NAP: Duration = Duration::from_micros(100);
+
+/// What the patched kernel asks for by writing to a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    Repeat(Repeat),
+    /// It spins on another vCPU, which may be waiting for our processor.
+    Relax,
+}
+
+impl Request {
+    pub fn at_port(port: u16) -> Option<Self> {
+        match port {
+            0xe4 => Some(Self::Repeat(Repeat::Move)),
+            0xe5 => Some(Self::Repeat(Repeat::Store)),
+            0xe6 => Some(Self::Relax),
+            _ => None,
+        }
+    }
+
+    pub fn serve(self, vcpu: &mut VcpuFd, memory: &Memory) {
+        match self {
+            Self::Repeat(repeat) => repeat.perform(vcpu, memory),
+            Self::Relax => thread::sleep(NAP),
+        }
+    }
+}
 
 pub fn kernel_arguments(initramfs_bytes: usize) -> String {
     let retain = if initramfs_bytes <= RETAINED_INITRAMFS { "retain_initrd" } else { "" };

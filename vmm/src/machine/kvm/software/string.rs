@@ -7,13 +7,10 @@ use super::paging::{Access, AddressSpace, Fault};
 use crate::machine::kvm::layout::{MIB, PAGE};
 use crate::machine::kvm::memory::Memory;
 
-const MOVE_PORT: u16 = 0xe4;
-const STORE_PORT: u16 = 0xe5;
-
 /// The most that one exit does, so that the vCPU can be stopped soon whatever the guest asks.
 const MOST: u64 = 4 * MIB;
 
-/// `rep movsb` or `rep stosb`, asked for by a write to a port.
+/// `rep movsb` or `rep stosb`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Repeat {
     Move,
@@ -21,14 +18,6 @@ pub enum Repeat {
 }
 
 impl Repeat {
-    pub fn at_port(port: u16) -> Option<Self> {
-        match port {
-            MOVE_PORT => Some(Self::Move),
-            STORE_PORT => Some(Self::Store),
-            _ => None,
-        }
-    }
-
     /// Advances the registers as the instruction would, and stops short of any fault.
     pub fn perform(self, vcpu: &mut VcpuFd, memory: &Memory) {
         let shared = vcpu.sync_regs_mut();
