@@ -135,6 +135,13 @@ fn time_is_virtual_unless_real_time_is_asked_for() {
 }
 
 #[test]
+fn spinning_hurries_a_sleeper_and_working_does_not() {
+    for (backend, policy) in [("host", "serial"), (*backends().last().unwrap(), "lockstep")] {
+        Run::on(backend).option("--policy", policy).program(instrumented("timing.c")).finish().expect(0);
+    }
+}
+
+#[test]
 fn threads_that_depend_on_the_outside_do_not_hold_the_others_up() {
     let cases = [
         (unmodified("outside.c"), "qithread"),

@@ -41,6 +41,9 @@ pub struct Own {
     pub visiting: Cell<bool>,
     /// The count at which the policy's budget runs out.
     pub budget_end: Cell<u64>,
+    /// The count at which its budget last ran out, and the addresses that it was about to use then.
+    pub last_stop: Cell<u64>,
+    pub stop_addresses: Cell<[usize; 8]>,
     /// Some `pthread_once` flags that this thread has seen done.
     pub finished_once: [Cell<usize>; 16],
     /// The innermost `pthread_once` that it is running.
@@ -88,6 +91,8 @@ impl Context {
         let own = Own {
             visiting: Cell::new(false),
             budget_end: Cell::new(u64::MAX),
+            last_stop: Cell::new(0),
+            stop_addresses: Cell::default(),
             finished_once: Default::default(),
             running_once: Cell::new(0),
             last_slow_access: Cell::new((0, 0)),

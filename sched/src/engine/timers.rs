@@ -5,7 +5,9 @@
 //!
 //! *When* a wait times out is the scheduler's choice. It does so once nothing else can run, or once the
 //! other threads have done about as much work as would have filled the wait. The second rule lets a
-//! thread spin on a flag that a sleeper will set, and yet spares a watchdog's long timeout.
+//! thread spin on a flag that a sleeper will set, and yet spares a watchdog's long timeout. While
+//! the threads do nothing but spin and yield, their work counts for more and more, so that even an hour
+//! is soon filled.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 
@@ -17,12 +19,21 @@ const PER_ACCESS: u64 = 2;
 const PER_TURN: u64 = 1_000;
 const PER_YIELD: u64 = 100_000;
 const PER_READING: u64 = 1_000;
+/// Work counts double after this many spins or yields in a row.
+const IDLINGS_PER_DOUBLING: u32 = 8;
+const MOST_DOUBLINGS: u32 = 20;
+/// So many accesses between two turns are real work, unless they were seen to be a spin.
+const REAL_WORK: u64 = 256;
 
 #[derive(Default)]
 pub(super) struct Timers {
     now: u64,
     /// The work done so far, as time.
     progress: u64,
+    /// Spins and yields since anything else happened.
+    idlings: u32,
+    /// Whether all budgets that were spent since the last charge went on spinning.
+    spun: Option<bool>,
     /// Each waiting thread's deadline, and the progress at which it is due.
     waits: BTreeMap<Thread, (u64, u64)>,
     by_deadline: BTreeSet<(u64, Thread)>,
@@ -58,21 +69,39 @@ impl Timers {
     }
 
     pub fn charge_accesses(&mut self, accesses: u64) {
-        self.progress += accesses * PER_ACCESS;
+        match self.spun.take() {
+            Some(true) => self.charge_idling(accesses * PER_ACCESS),
+            None if accesses < REAL_WORK => {
+                self.progress = self.progress.saturating_add(accesses * PER_ACCESS)
+            }
+            _ => self.charge_work(accesses * PER_ACCESS),
+        }
     }
 
     pub fn charge_turn(&mut self, deed: Deed) {
-        self.progress += match deed {
-            Deed::Prepared => 0,
-            Deed::Yielded => PER_YIELD,
-            _ => PER_TURN,
-        };
+        match deed {
+            Deed::Prepared => {}
+            Deed::Yielded => self.charge_idling(PER_YIELD),
+            _ => self.charge_work(PER_TURN),
+        }
+    }
+
+    fn charge_work(&mut self, time: u64) {
+        self.idlings = 0;
+        self.progress = self.progress.saturating_add(time);
+    }
+
+    fn charge_idling(&mut self, time: u64) {
+        // With nobody waiting there is nothing to hurry towards.
+        self.idlings = if self.waits.is_empty() { 0 } else { self.idlings.saturating_add(1) };
+        let doublings = (self.idlings / IDLINGS_PER_DOUBLING).min(MOST_DOUBLINGS);
+        self.progress = self.progress.saturating_add(time << doublings);
     }
 
     /// Whichever wait is due, the one with the earliest deadline ends first.
     fn due(&self) -> Option<Thread> {
         let &(deadline, thread) = self.by_deadline.first()?;
-        (deadline <= self.now || self.by_progress.first()?.0 <= self.progress).then_some(thread)
+        (deadline <= self.now || self.by_progress.first()?.0 < self.progress).then_some(thread)
     }
 }
 
@@ -85,6 +114,12 @@ impl Engine {
     pub fn read_clock(&mut self) -> u64 {
         self.timers.now = self.timers.now.saturating_add(PER_READING);
         self.timers.now
+    }
+
+    /// Says whether a thread has spent its budget on spinning. Only for policies that stop all threads
+    /// before they report elapsed work, since else it would depend on timing which report this goes with.
+    pub fn note_spent_budget(&mut self, spun: bool) {
+        *self.timers.spun.get_or_insert(true) &= spun;
     }
 
     /// A wait has timed out.

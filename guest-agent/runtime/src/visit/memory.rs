@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use irs_sched::policy::Want;
+use irs_sched::policy::{Order, Want};
 use irs_sched::{Kind, Thread};
 
 use super::Visit;
@@ -23,7 +23,7 @@ impl Visit {
     pub fn access(mut self, code: u32, accesses: &[Access]) {
         self.complete();
         if !self.has_turn && self.work() >= self.me.own().budget_end.get() {
-            self.request(Want::Budget);
+            self.renew_budget(accesses.first().map_or(0, |access| access.address));
         }
         self.pass_gate();
         if let Some(role) = self.role.filter(|_| !run::get().steals_memory()) {
@@ -33,6 +33,22 @@ impl Visit {
         let left_to_do = if run::get().steals_memory() { accesses } else { &[] };
         self.leave(Some((left_to_do, code)));
         core::mem::forget(self);
+    }
+
+    /// A thread seems to spin if it has written nothing since it last stopped, and stops at an address
+    /// that it has lately stopped at.
+    fn renew_budget(&mut self, address: usize) {
+        if let Some(role) = self.role.filter(|_| run::get().policy.order() == Order::Everything) {
+            let own = self.me.own();
+            let has_written = own.last_stop.replace(role.count()) < role.slot.write_count.load(Relaxed);
+            let mut recent = own.stop_addresses.get();
+            let spun = !has_written && recent.contains(&address);
+            recent.rotate_right(1);
+            recent[0] = address;
+            own.stop_addresses.set(recent);
+            self.scheduler().engine.note_spent_budget(spun);
+        }
+        self.request(Want::Budget);
     }
 
     /// Makes the memory usable by the next event.

@@ -125,7 +125,9 @@ impl Visit {
 
     pub fn give_back_turn(&mut self) {
         if self.has_turn {
-            let (me, deed, work) = (self.me.number, self.deed, self.work());
+            // With no order, the others may be hard at work unseen, so a yield must not hurry their timeouts.
+            let deed = if run::get().is_ordered() { self.deed } else { Deed::Other };
+            let (me, work) = (self.me.number, self.work());
             self.scheduler().engine.finish(me, deed, work);
             self.await_grant();
         }
