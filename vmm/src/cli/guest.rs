@@ -15,7 +15,7 @@ use crate::job::files::FileSet;
 use crate::job::{self, Job, Request};
 use crate::machine::backend::Backend;
 use crate::machine::{Spec, kvm, qemu};
-use crate::session::{self, Console, OutDir, Session};
+use crate::session::{self, Console, OutDir, Plug, Session, Streams};
 use crate::{initramfs, kernel};
 
 const MIB: u64 = 1 << 20;
@@ -120,7 +120,18 @@ impl Options {
         let boot_limit = timeout.map_or(BOOT_LIMIT, |timeout| timeout.max(SHORTEST_BOOT_LIMIT));
         let is_slow = self.accel == Accel::Kvm && kvm::probe() == kvm::Host::Software;
         let boot_limit = boot_limit.saturating_mul(if is_slow { SLOW_BOOT_FACTOR } else { 1 });
-        Ok(Session { backend, job, vcpus: self.vcpus, timeout, boot_limit, out, console })
+        let streams = Streams::our_own().map_err(session::Error::Host)?;
+        Ok(Session {
+            backend,
+            job,
+            vcpus: self.vcpus,
+            timeout,
+            boot_limit,
+            out,
+            console,
+            streams,
+            plug: Plug::default(),
+        })
     }
 
     fn backend(&self, job: &mut Job, voice: Voice) -> Result<Backend, Failure> {

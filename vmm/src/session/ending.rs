@@ -38,6 +38,8 @@ pub enum Error {
     Output(#[source] io::Error),
     #[error("cannot write {path}")]
     Write { path: PathBuf, source: io::Error },
+    #[error("the machine was switched off")]
+    Unplugged,
     #[error("cannot supervise the guest")]
     Host(#[source] io::Error),
 }

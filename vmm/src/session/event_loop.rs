@@ -15,7 +15,7 @@ use super::input::{Input, Wish};
 use super::output::Output;
 use super::upload::Upload;
 use super::waker::{Waker, wait_for};
-use super::{Ending, Error, OutDir, interrupt, printable};
+use super::{Ending, Error, OutDir, Streams, interrupt, printable};
 use crate::error::Failure;
 use crate::machine::{Machine, Stopped};
 use crate::region::Region;
@@ -60,6 +60,7 @@ impl<'a, V> EventLoop<'a, V> {
         region: &'a Region,
         inbox: &'a Inbox<V>,
         upload: Upload<'a>,
+        streams: Streams,
         out: OutDir,
         timeout: Option<Duration>,
         boot_limit: Duration,
@@ -70,8 +71,8 @@ impl<'a, V> EventLoop<'a, V> {
             interrupts: interrupt::watch()?,
             endpoint: Endpoint::of_monitor(region.channel()),
             upload,
-            input: Input::new(),
-            output: Output::new(inbox.waker.clone()),
+            input: Input::new(streams.input, streams.input_tap),
+            output: Output::new([streams.output, streams.errors], inbox.waker.clone()),
             out,
             timeout,
             boot_limit,
@@ -104,6 +105,9 @@ impl<'a, V> EventLoop<'a, V> {
         buffer: &mut [u8; MAX_PAYLOAD],
     ) -> Result<Option<Ending<V>>, Failure> {
         self.inbox.waker.reset();
+        if self.inbox.plug.is_pulled() {
+            return Err(Error::Unplugged.into());
+        }
         // Taken first, so that the guest's last messages are read before its end is reported.
         let stopped = self.inbox.take_stopped();
         let mut has_more = false;
@@ -224,7 +228,7 @@ impl<'a, V> EventLoop<'a, V> {
     /// Sleeps until there is news or the deadline comes. Returns whether there is input, if wished for.
     fn sleep(&self, wish: Wish) -> Result<bool, Error> {
         let (input, again) = match wish {
-            Wish::Read => (Some(rustix::stdio::stdin()), LONGEST_SLEEP),
+            Wish::Read => (Some(self.input.source.as_fd()), LONGEST_SLEEP),
             Wish::AskAgainIn(soon) => (None, soon),
             Wish::Nothing => (None, LONGEST_SLEEP),
         };

@@ -7,14 +7,15 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use irs_abi::bell::Bell;
 
-use super::Console;
 use super::waker::Waker;
+use super::{Console, Plug};
 use crate::machine::{Exits, Stopped};
 
 pub type CallServer<V> = Box<dyn Fn() -> Option<V> + Send + Sync>;
 
 pub struct Inbox<V> {
     pub waker: Waker,
+    pub plug: Plug,
     serve_calls: CallServer<V>,
     calls: AtomicU64,
     ready: AtomicBool,
@@ -24,9 +25,12 @@ pub struct Inbox<V> {
 }
 
 impl<V> Inbox<V> {
-    pub fn new(serve_calls: CallServer<V>, console: Console) -> io::Result<Self> {
+    pub fn new(serve_calls: CallServer<V>, console: Console, plug: Plug) -> io::Result<Self> {
+        let waker = Waker::new()?;
+        plug.connect(&waker);
         Ok(Self {
-            waker: Waker::new()?,
+            waker,
+            plug,
             serve_calls,
             calls: AtomicU64::new(0),
             ready: AtomicBool::new(false),

@@ -3,18 +3,22 @@
 //! A pipe or file is read ahead. A terminal is left alone until the program waits for input, so that what
 //! was typed for the shell reaches the shell.
 
-use std::io::{self, IsTerminal};
+use std::io::IsTerminal;
+use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use irs_abi::channel::Endpoint;
 use irs_abi::message::{INPUT_WINDOW, ToAgent};
 use rustix::io::Errno;
-use rustix::stdio::stdin;
+
+use super::streams::Tap;
 
 /// Nothing tells us when we come to the foreground, or when the program starts to read.
 const RECHECK: Duration = Duration::from_millis(100);
 
 pub struct Input {
+    pub source: OwnedFd,
+    tap: Option<Tap>,
     /// How much more the agent can take.
     window: usize,
     state: State,
@@ -37,10 +41,10 @@ pub enum Wish {
 }
 
 impl Input {
-    pub fn new() -> Self {
-        let is_terminal = io::stdin().is_terminal();
+    pub fn new(source: OwnedFd, tap: Option<Tap>) -> Self {
+        let is_terminal = source.is_terminal();
         let state = if is_terminal { State::Unwanted(Instant::now()) } else { State::Flowing };
-        Self { window: INPUT_WINDOW, state, is_terminal }
+        Self { source, tap, window: INPUT_WINDOW, state, is_terminal }
     }
 
     pub fn wish(&self) -> Wish {
@@ -58,7 +62,7 @@ impl Input {
     /// Reading now would stop us.
     fn is_in_background(&self) -> bool {
         self.is_terminal
-            && rustix::termios::tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp())
+            && rustix::termios::tcgetpgrp(&self.source).is_ok_and(|group| group != rustix::process::getpgrp())
     }
 
     pub fn widen(&mut self, count: u64) {
@@ -81,7 +85,7 @@ impl Input {
             return;
         }
         let limit = buffer.len().min(self.window);
-        match rustix::io::read(stdin(), &mut buffer[..limit]) {
+        match rustix::io::read(&self.source, &mut buffer[..limit]) {
             Err(Errno::INTR | Errno::AGAIN) => {}
             Ok(0) | Err(_) => {
                 self.state = State::Ended;
@@ -89,6 +93,7 @@ impl Input {
             }
             Ok(length) => {
                 self.window -= length;
+                self.tap.iter_mut().for_each(|tap| tap(&buffer[..length]));
                 endpoint.send(ToAgent::Input { bytes: &buffer[..length] });
             }
         }

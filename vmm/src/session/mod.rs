@@ -11,6 +11,8 @@ mod input;
 pub mod interrupt;
 mod out_dir;
 mod output;
+mod plug;
+mod streams;
 mod upload;
 mod waker;
 
@@ -22,6 +24,9 @@ pub use self::ending::{Ending, Error};
 use self::event_loop::EventLoop;
 use self::inbox::Inbox;
 pub use self::out_dir::OutDir;
+pub use self::output::write_all;
+pub use self::plug::Plug;
+pub use self::streams::Streams;
 use crate::error::Failure;
 use crate::job::Job;
 use crate::machine::VcpuCounts;
@@ -38,6 +43,8 @@ pub struct Session {
     pub boot_limit: Duration,
     pub out: OutDir,
     pub console: Console,
+    pub streams: Streams,
+    pub plug: Plug,
 }
 
 /// How a session went. `V` is the verdict with which the server of calls may end it.
@@ -61,11 +68,12 @@ impl Session {
         region: &Arc<Region>,
         serve_calls: impl Fn() -> Option<V> + Send + Sync + 'static,
     ) -> Result<Outcome<V>, Failure> {
-        let Self { backend, job, vcpus, timeout, boot_limit, out, console } = self;
-        let inbox = Arc::new(Inbox::new(Box::new(serve_calls), console).map_err(Error::Host)?);
-        let upload = upload::Upload::new(&job, vcpus, out.wants_files()).map_err(Error::Host)?;
+        let Self { backend, job, vcpus, timeout, boot_limit, out, console, streams, plug } = self;
+        let inbox = Arc::new(Inbox::new(Box::new(serve_calls), console, plug).map_err(Error::Host)?);
+        let upload = upload::Upload::new(&job, vcpus, out.wants_files(), streams.outputs_are_one())
+            .map_err(Error::Host)?;
         let mut event_loop =
-            EventLoop::new(region, &inbox, upload, out, timeout, boot_limit).map_err(Error::Host)?;
+            EventLoop::new(region, &inbox, upload, streams, out, timeout, boot_limit).map_err(Error::Host)?;
 
         let machine = backend.start(region.clone(), inbox.clone())?;
         let mut ending = event_loop.run(&*machine);

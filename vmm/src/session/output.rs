@@ -3,7 +3,7 @@
 //! They are shared with other processes, so we must not make them non-blocking. A thread does the writing.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,7 +13,6 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
-use rustix::stdio::{stderr, stdout};
 
 use super::waker::{Waker, wait_for};
 use super::{Error, interrupt};
@@ -32,13 +31,13 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn new(waker: Waker) -> Self {
+    pub fn new(files: [OwnedFd; 2], waker: Waker) -> Self {
         let (chunks, queue) = mpsc::channel::<(u64, Vec<u8>)>();
         let (report, failures) = mpsc::channel();
         let backlog = Arc::new(AtomicUsize::new(0));
         let (remaining, progress) = (backlog.clone(), waker.clone());
         thread::spawn(move || {
-            let mut streams = [Some(stdout()), Some(stderr())];
+            let mut streams = files.each_ref().map(|file| Some(file.as_fd()));
             for (descriptor, bytes) in queue {
                 let stream = &mut streams[usize::from(descriptor == 2)];
                 if let Some(Err(error)) = stream.map(|stream| write_all(stream, &bytes)) {
@@ -92,14 +91,8 @@ impl Output {
     }
 }
 
-/// Whether standard output and error are one file, in which the order between them shows.
-pub fn streams_are_one() -> bool {
-    let [output, errors] =
-        [stdout(), stderr()].map(|stream| rustix::fs::fstat(stream).map(|stat| (stat.st_dev, stat.st_ino)));
-    output.is_ok() && output == errors
-}
-
-fn write_all(stream: BorrowedFd, mut bytes: &[u8]) -> io::Result<()> {
+/// Works on a stream that another process has made non-blocking, too.
+pub fn write_all(stream: BorrowedFd, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         match rustix::io::write(stream, bytes) {
             Ok(length) => bytes = &bytes[length..],

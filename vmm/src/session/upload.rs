@@ -10,7 +10,6 @@ use irs_abi::channel::Endpoint;
 use irs_abi::message::ToAgent;
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::output;
 use crate::job::files::{Node, cannot_copy};
 use crate::job::{self, Job};
 
@@ -22,16 +21,26 @@ pub struct Upload<'a> {
     entries: slice::Iter<'a, (PathBuf, Node)>,
     open_file: Option<(&'a Path, Box<dyn Read>)>,
     wants_files: bool,
+    one_output: bool,
     /// How many of the messages after the files have been sent.
     sent: usize,
 }
 
 impl<'a> Upload<'a> {
-    pub fn new(job: &'a Job, vcpus: u32, wants_files: bool) -> io::Result<Self> {
+    pub fn new(job: &'a Job, vcpus: u32, wants_files: bool, one_output: bool) -> io::Result<Self> {
         let mut entropy = [0; 32];
         getrandom(&mut entropy, GetRandomFlags::empty())?;
         let entries = job.files.entries().iter();
-        Ok(Self { job, vcpus, entropy: Some(entropy), entries, open_file: None, wants_files, sent: 0 })
+        Ok(Self {
+            job,
+            vcpus,
+            entropy: Some(entropy),
+            entries,
+            open_file: None,
+            wants_files,
+            one_output,
+            sent: 0,
+        })
     }
 
     /// Sends what there is room for.
@@ -90,7 +99,7 @@ impl<'a> Upload<'a> {
             let (wants_files, path) = (self.wants_files.into(), directory.as_os_str().as_bytes());
             endpoint.send(ToAgent::WorkingDirectory { wants_files, path });
         } else {
-            let (one_output, path) = (output::streams_are_one().into(), program.as_os_str().as_bytes());
+            let (one_output, path) = (self.one_output.into(), program.as_os_str().as_bytes());
             endpoint.send(ToAgent::Start { one_output, path });
         }
         self.sent += 1;

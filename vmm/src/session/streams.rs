@@ -1,0 +1,31 @@
+//! Where the program's standard streams lead.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::stdio::{stderr, stdin, stdout};
+
+pub type Tap = Box<dyn FnMut(&[u8]) + Send>;
+
+/// The session closes these when it is over.
+pub struct Streams {
+    pub input: OwnedFd,
+    /// Sees all input that goes to the guest.
+    pub input_tap: Option<Tap>,
+    pub output: OwnedFd,
+    pub errors: OwnedFd,
+}
+
+impl Streams {
+    pub fn our_own() -> io::Result<Self> {
+        let [input, output, errors] = [stdin(), stdout(), stderr()].map(|stream| stream.try_clone_to_owned());
+        Ok(Self { input: input?, input_tap: None, output: output?, errors: errors? })
+    }
+
+    /// Whether output and errors are one file, in which the order between them shows.
+    pub fn outputs_are_one(&self) -> bool {
+        let [output, errors] = [&self.output, &self.errors]
+            .map(|stream| rustix::fs::fstat(stream).map(|stat| (stat.st_dev, stat.st_ino)));
+        output.is_ok() && output == errors
+    }
+}
