@@ -12,7 +12,7 @@ use crate::support::{Finished, Run, backends, scratch, soak, vm_backends};
 const GATES: [&str; 2] = ["default", "trap"];
 
 /// Constraints that hold in one random order of all the events, so they have no cycle.
-fn random_trace(seed: u64, threads: u32, events: usize) -> Trace {
+pub fn random_trace(seed: u64, threads: u32, events: usize) -> Trace {
     let mut rng = Rng::new(seed);
     let mut clocks = vec![0; threads as usize];
     let mut constraints = Vec::new();
@@ -30,13 +30,13 @@ fn random_trace(seed: u64, threads: u32, events: usize) -> Trace {
 }
 
 /// Runs the bundled program, which is fitted to `fitted`.
-fn run_bundled(run: Run, fitted: &Trace) -> Finished {
+pub fn run_bundled(run: Run, fitted: &Trace) -> Finished {
     let mut text = String::new();
     fitted.write_vc(&mut text).unwrap();
     run.option("--trace", "-").stdin(text).finish()
 }
 
-fn violations(trace: &Trace, log: &str) -> usize {
+pub fn violations(trace: &Trace, log: &str) -> usize {
     let place: HashMap<_, _> = log.lines().zip(0..).collect();
     let place = |thread: u32, event: u64| place[&*format!("thread {thread} event {event}")];
     trace.constraints().iter().filter(|it| place(it.after, it.count) > place(it.thread, it.at + 1)).count()

@@ -10,6 +10,7 @@ mod enforcement;
 mod examples;
 mod failures;
 mod files;
+mod gates;
 mod kvm;
 mod real_programs;
 mod setup;

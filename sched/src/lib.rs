@@ -11,6 +11,7 @@ extern crate alloc;
 
 pub mod checksum;
 pub mod engine;
+pub mod gate;
 mod kind;
 pub mod ownership;
 pub mod plan;

@@ -9,6 +9,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#define IRS_OUT_OF_LINE
 #include "irs.h"
 
 struct interface {
@@ -17,11 +18,13 @@ struct interface {
     void (*before)(int);
     void (*after)(int);
     void (*reset_clock)(void);
+    struct irs_clocks clocks;
 };
 
-typedef const struct interface *entry_point(void);
+typedef struct interface entry_point(void);
 
 static struct interface runtime;
+struct irs_clocks irs_clocks;
 
 /* The section also tells irs-vmm that the program is marked. */
 __asm__(".pushsection .irs.marked,\"a\"\n"
@@ -59,11 +62,14 @@ __attribute__((constructor(101))) static void attach(void)
 {
     entry_point *entry = (entry_point *)dlsym(RTLD_DEFAULT, "irs_marked_v1");
     if (!entry) entry = (entry_point *)dlsym(load_carried(), "irs_marked_v1");
-    runtime = *entry();
+    runtime = entry();
+    irs_clocks = runtime.clocks;
 }
 
 void initialize_trace(const char *trace) { runtime.initialize_trace(trace); }
 void thread_reg(int id) { runtime.thread_reg(id); }
 void BeforeMA(int id) { runtime.before(id); }
 void AfterMA(int id) { runtime.after(id); }
+void irs_stop_before(int id) { runtime.before(id); }
+void irs_stop_after(int id) { runtime.after(id); }
 void reset_clock(void) { runtime.reset_clock(); }

@@ -25,6 +25,50 @@ void AfterMA(int id);
  * Call it while no other thread is in an event or waits for one. */
 void reset_clock(void);
 
+/* The rest is not for programs to use. It spares optimised code the calls for events that neither wait nor
+ * are waited for. The runtime says which clocks may be counted this way, and how far. */
+
+struct irs_clock {
+    unsigned long irs_count, irs_stop, irs_rest[30];
+};
+struct irs_clocks {
+    volatile struct irs_clock *irs_first;
+    unsigned long irs_length;
+};
+extern struct irs_clocks irs_clocks;
+
+void irs_stop_before(int id);
+void irs_stop_after(int id);
+
+#if defined __OPTIMIZE__ && !defined IRS_OUT_OF_LINE
+#define IRS_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__, __artificial__))
+
+IRS_INLINE void BeforeMA(int id) {
+    unsigned long irs_id = (unsigned)id;
+    if (__builtin_expect(irs_id >= irs_clocks.irs_length ||
+                             irs_clocks.irs_first[irs_id].irs_count >= irs_clocks.irs_first[irs_id].irs_stop,
+                         0))
+        irs_stop_before(id);
+    __asm__ __volatile__("" : : : "memory");
+}
+
+IRS_INLINE void AfterMA(int id) {
+    unsigned long irs_id = (unsigned)id, irs_next = 0;
+    __asm__ __volatile__("" : : : "memory");
+    if (__builtin_expect(irs_id < irs_clocks.irs_length &&
+                             (irs_next = irs_clocks.irs_first[irs_id].irs_count + 1) <
+                                 irs_clocks.irs_first[irs_id].irs_stop,
+                         1))
+        irs_clocks.irs_first[irs_id].irs_count = irs_next;
+    else
+        irs_stop_after(id);
+    /* Also keeps the call from becoming a jump, which would lose the caller's line. */
+    __asm__ __volatile__("" : : : "memory");
+}
+
+#undef IRS_INLINE
+#endif
+
 #ifdef __cplusplus
 }
 #endif

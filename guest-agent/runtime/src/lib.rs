@@ -27,6 +27,7 @@ mod run;
 mod scheduler;
 mod shadow;
 mod sys;
+mod thesis;
 mod thread;
 mod tls;
 mod visit;

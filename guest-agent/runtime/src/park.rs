@@ -22,6 +22,13 @@ pub fn count_busy(change: i32) {
     BUSY.fetch_add(change, Relaxed);
 }
 
+pub fn while_idle<R>(sleep: impl FnOnce() -> R) -> R {
+    count_busy(-1);
+    let result = sleep();
+    count_busy(1);
+    result
+}
+
 pub fn forked() {
     BUSY.store(1, Relaxed);
 }
@@ -31,6 +38,12 @@ pub fn forked() {
 #[inline]
 pub fn spin(done: impl FnMut() -> bool) -> bool {
     spin_while(done, run::get().spin_cycles, || BUSY.load(Relaxed) <= run::get().parallelism as i32)
+}
+
+/// Long enough for a running thread's cache line to arrive.
+#[inline]
+pub fn spin_briefly(done: impl FnMut() -> bool) -> bool {
+    spin_while(done, run::get().spin_cycles / 32, || run::get().parallelism > 1)
 }
 
 /// A lock is held only briefly, so its holder is most likely running.

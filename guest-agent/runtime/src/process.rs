@@ -10,6 +10,7 @@ use irs_abi::bell::Transport;
 use irs_abi::region::LOCATION_VARIABLE;
 use irs_abi::schedule::{Caveat, Mode};
 use irs_sched::engine::Object;
+use irs_sched::gate::Gate;
 use irs_sched::plan::{Coverage, Plan};
 use irs_sched::policy::{Choice, Order};
 use irs_sched::{Kind, Thread};
@@ -148,7 +149,7 @@ pub fn engage(mode: Mode) {
             (run.mode, run.owner, run.plan_is_given) = (Some(mode), owner, follows);
             run.plan = if follows { plan } else { Plan::default() };
             run.recording = owner && recording;
-            run.trap = owner && settings.trap.load(Relaxed) != 0;
+            run.gate = if owner { Gate::from_code(settings.gate.load(Relaxed)) } else { Gate::Default };
         });
     }
     link::use_slots_up_to(run::get().plan.threads().max(1));
@@ -156,6 +157,9 @@ pub fn engage(mode: Mode) {
     link::page().status.created.store(scheduler::lock().engine.next_thread() - 1, Relaxed);
     if !before.monitored {
         return;
+    }
+    if run::get().gate.design().is_some() && mode != Mode::Marked {
+        report::fail(format_args!("this --gate is only for programs built with `irs-vmm cc --manual`"));
     }
     interpose::look_up_all();
     if owner {
@@ -249,7 +253,7 @@ extern "C" fn after_fork_in_child() {
     // SAFETY: the child has one thread.
     unsafe {
         run::update(|run| {
-            (run.owner, run.recording, run.trap, run.plan) = (false, false, false, Plan::default());
+            (run.owner, run.recording, run.gate, run.plan) = (false, false, Gate::Default, Plan::default());
             run.process_id = sys::process_id();
         });
     }

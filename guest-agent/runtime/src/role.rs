@@ -5,10 +5,10 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use irs_abi::schedule::{SLOTS, Slot};
-use irs_sched::plan::{Coverage, Cursor};
+use irs_sched::plan::{Coverage, Cursor, Stop};
 use irs_sched::{Stamp, Thread, checksum};
 
-use crate::{link, report, run, sys};
+use crate::{link, park, report, run, sys};
 
 static TRACKS: AtomicUsize = AtomicUsize::new(0);
 
@@ -20,6 +20,8 @@ pub struct Track {
     pub completed: Cell<u64>,
     /// The next count at which the recording takes a mark.
     pub next_mark: Cell<u64>,
+    /// The count at which the thread must visit the runtime for any reason other than the plan.
+    pub next_visit: Cell<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -41,6 +43,11 @@ impl Role {
         // SAFETY: there is a track for every slot, and zeroes are a valid one.
         let track = unsafe { &*(TRACKS.load(Relaxed) as *const Track).add(number as usize) };
         Self { number, slot, track }
+    }
+
+    #[inline]
+    pub fn numbered(number: Thread) -> Option<Self> {
+        ((number as usize) < SLOTS).then(|| Self::of(number))
     }
 
     pub fn is_started(self) -> bool {
@@ -72,10 +79,64 @@ impl Role {
         Stamp { thread: self.number, count: self.slot.earlier.load(Relaxed) + self.count() + 1 }
     }
 
-    /// The count at which the plan or the recording next needs to hear of this thread.
+    /// Lets the thread count by itself up to `next_visit`, or until the plan or the recording needs it.
     #[inline]
-    pub fn next_stop(self) -> u64 {
-        self.track.cursor.get().at.min(self.track.next_mark.get())
+    pub fn run_until(self, next_visit: u64) {
+        self.track.next_visit.set(next_visit.min(self.track.next_mark.get()));
+        self.slot.stop.store(self.track.next_visit.get().min(self.track.cursor.get().at), Relaxed);
+    }
+
+    /// The plan's stop at `count`, if all that happens there is that one thread waits for another.
+    #[inline(always)]
+    fn hand_off_at(self, count: u64) -> Option<Stop<'static>> {
+        let (plan, cursor) = (run::get().plan, self.track.cursor.get());
+        let is_due = cursor.at == count && self.slot.stop.load(Relaxed) == count;
+        let is_last = || plan.total(self.number).is_some_and(|total| total.events == count);
+        // A stop of 0 asks for a visit, and is also what a role starts with.
+        let is_plain = is_due && 0 < count && count < self.track.next_visit.get() && !is_last();
+        is_plain.then(|| plan.stop(cursor)).filter(|stop| stop.mark.is_none())
+    }
+
+    #[inline(always)]
+    fn pass_stop(self) {
+        self.track.cursor.set(run::get().plan.advance(self.track.cursor.get()));
+        self.run_until(self.track.next_visit.get());
+    }
+
+    /// Starts a marked event without a visit, if it has to wait for no more than a moment.
+    #[inline(always)]
+    pub fn try_start(self) -> bool {
+        let count = self.count();
+        if count < self.slot.stop.load(Relaxed) {
+            return true;
+        }
+        let is_met = |need| is_complete(need) || park::spin_briefly(|| is_complete(need));
+        let may_start = self.hand_off_at(count).is_some_and(|mut stop| stop.waits.all(is_met));
+        if may_start {
+            self.pass_stop();
+        }
+        may_start
+    }
+
+    /// Completes a marked event without a visit, if the plan has nothing else for it than to tell waiters.
+    #[inline(always)]
+    pub fn try_complete(self) -> bool {
+        let count = self.count() + 1;
+        if count < self.slot.stop.load(Relaxed) {
+            self.slot.count.store(count, Relaxed);
+            return true;
+        }
+        let Some(stop) = self.hand_off_at(count) else { return false };
+        // Sleepers are woken by the visit, which publishes the count again.
+        if stop.awaited && self.publish(count) {
+            return false;
+        }
+        self.slot.count.store(count, Relaxed);
+        self.track.completed.set(count);
+        if stop.waits.is_empty() {
+            self.pass_stop();
+        }
+        true
     }
 
     /// Whether the next event is one that a recording in the plan speaks of.
@@ -105,11 +166,13 @@ pub fn is_complete(need: Stamp) -> bool {
     link::slot(need.thread).published.load(Acquire) >= need.count
 }
 
-/// Starts the plan anew for every thread that has begun it, and says whether it did. A recording spans
+/// Starts the plan anew for every thread that has begun it, and says whether any had. A recording spans
 /// all of a program's traces, so while one is followed the clocks run on.
 pub fn restart_all() -> bool {
     let restarts = run::get().plan.coverage() == Coverage::Constraints;
     let roles = (1..=link::page().status.highest.load(Relaxed)).map(Role::of);
-    roles.filter(|role| restarts && role.is_started()).for_each(Role::start);
-    restarts
+    let mut started = roles.filter(|role| restarts && role.is_started()).peekable();
+    let any = started.peek().is_some();
+    started.for_each(Role::start);
+    any
 }

@@ -4,6 +4,7 @@ use core::cell::UnsafeCell;
 
 use irs_abi::bell::Transport;
 use irs_abi::schedule::Mode;
+use irs_sched::gate::Gate;
 use irs_sched::plan::Plan;
 use irs_sched::policy::{Choice, Order};
 
@@ -21,7 +22,7 @@ pub struct Run {
     pub plan: Plan<'static>,
     /// Whether the plan comes from `--trace`.
     pub plan_is_given: bool,
-    pub trap: bool,
+    pub gate: Gate,
     pub recording: bool,
     pub real_time: bool,
     pub seed: u64,
@@ -46,7 +47,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     policy: Choice::Free,
     plan: Plan::new(&[]),
     plan_is_given: false,
-    trap: false,
+    gate: Gate::Default,
     recording: false,
     real_time: true,
     seed: 0,
@@ -77,6 +78,11 @@ impl Run {
     #[inline]
     pub fn is_ordered(&self) -> bool {
         self.policy.order() != Order::Nothing
+    }
+
+    #[inline]
+    pub fn traps(&self) -> bool {
+        matches!(self.gate, Gate::Trap)
     }
 
     #[inline]

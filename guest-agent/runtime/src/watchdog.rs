@@ -189,7 +189,7 @@ pub fn patrol(scheduler: &mut Scheduler) {
 }
 
 fn complete_for(scheduler: &mut Scheduler, role: Role) {
-    if let Some(me) = tls::context().filter(|_| run::get().trap) {
+    if let Some(me) = tls::context().filter(|_| run::get().traps()) {
         link::call(me.number, Call::After, [role.number.into(), role.count()]);
     }
     role.publish(role.count());

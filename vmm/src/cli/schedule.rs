@@ -5,22 +5,26 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use irs_sched::gate::{GATES, Gate};
 use irs_sched::policy::Choice;
 use irs_trace::Recording;
 
 use super::Voice;
-use crate::error::Failure;
+use crate::error::{Diagnose, Failure};
 use crate::job::Job;
 use crate::monitor::{Identity, Schedule};
 use crate::toolchain::program::{self, Kind};
 use crate::trace_file::{TraceFile, printable};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Gate {
-    /// Clocks in shared memory; only a thread that must wait leaves the guest
-    Default,
-    /// Every BeforeMA and AfterMA is a hypercall that the monitor decides
-    Trap,
+#[derive(Debug, thiserror::Error)]
+#[error("the thesis's gates only enforce traces, and cannot be used with --policy {0}")]
+struct GateWithPolicy(Choice);
+
+impl Diagnose for GateWithPolicy {}
+
+fn gate_parser() -> impl TypedValueParser<Value = Gate> {
+    PossibleValuesParser::new(GATES.map(|(name, _)| name)).map(|name| Gate::named(&name).unwrap_or_default())
 }
 
 #[derive(clap::Args)]
@@ -40,8 +44,9 @@ pub struct Options {
     /// [default: free with a trace; else lockstep, or qithread for an unmodified program]
     #[arg(long, value_name = "NAME")]
     policy: Option<Choice>,
-    /// How the trace is enforced
-    #[arg(long, value_name = "NAME", default_value = "default")]
+    /// How the trace is enforced: in shared memory, by a hypercall at every event (trap), or by one of the
+    /// IRS thesis's designs
+    #[arg(long, value_name = "NAME", default_value = "default", value_parser = gate_parser())]
     gate: Gate,
     /// Seeds the policy and the program's randomness [default: 0, or the recording's]
     #[arg(long, value_name = "N")]
@@ -58,14 +63,22 @@ impl Options {
         let recording = trace.as_ref().and_then(|file| file.trace().recording());
         Ok(Schedule {
             record: self.record.clone(),
-            policy: self.policy,
-            trap: self.gate == Gate::Trap,
+            policy: self.policy()?,
+            gate: self.gate,
             seed: self.seed.or(recording.map(|recording| recording.seed)).unwrap_or(0),
             real_time: self.real_time || recording.is_some_and(|recording| recording.real_time),
             vcpus,
             cpus: recording.map(|recording| recording.cpus).filter(|&cpus| cpus > 0).unwrap_or(vcpus),
             trace,
         })
+    }
+
+    fn policy(&self) -> Result<Option<Choice>, GateWithPolicy> {
+        match (self.gate.design(), self.policy) {
+            (None, asked) => Ok(asked),
+            (Some(_), None | Some(Choice::Free)) => Ok(Some(Choice::Free)),
+            (Some(_), Some(other)) => Err(GateWithPolicy(other)),
+        }
     }
 }
 

@@ -21,6 +21,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use irs_abi::region;
 use irs_abi::schedule::{Call, Departure, Page};
+use irs_sched::gate::Gate;
 use irs_sched::policy::Choice;
 use irs_sched::{Thread, plan};
 
@@ -41,7 +42,7 @@ pub struct Schedule {
     pub record: Option<PathBuf>,
     /// `None` leaves it to the kind of program.
     pub policy: Option<Choice>,
-    pub trap: bool,
+    pub gate: Gate,
     pub seed: u64,
     pub real_time: bool,
     pub vcpus: u32,
@@ -119,7 +120,7 @@ impl Monitor {
         settings.cpus.store(schedule.cpus, Relaxed);
         settings.vcpus.store(schedule.vcpus, Relaxed);
         settings.parallelism.store(schedule.vcpus.min(cores), Relaxed);
-        settings.trap.store(schedule.trap.into(), Relaxed);
+        settings.gate.store(schedule.gate.code(), Relaxed);
         settings.record.store(schedule.record.is_some().into(), Relaxed);
         settings.real_time.store(schedule.real_time.into(), Relaxed);
         settings.policy.set(schedule.policy.map(|policy| policy.to_string()).unwrap_or_default().as_bytes());
@@ -127,7 +128,7 @@ impl Monitor {
         let state = State {
             trace_is_given: schedule.trace.is_some(),
             embedded_text: Vec::new(),
-            trap: schedule.trap.then(|| TrapGate::new(plan)),
+            trap: schedule.gate.involves_monitor().then(|| TrapGate::new(plan)),
             recorder: schedule.record.as_deref().map(Recorder::create).transpose()?,
             has_warned: false,
             schedule,

@@ -15,8 +15,8 @@ use object::{Object, ObjectSymbol, ReadCache, SymbolKind};
 use crate::trace_file::printable;
 
 /// Code from these places is seldom what the user wants to be shown.
-const FOREIGN_SOURCES: [&str; 5] =
-    ["/usr/include/", "/usr/lib/", "/rustc/", "/.cargo/registry/", "/include/c++/"];
+const FOREIGN_SOURCES: [&str; 6] =
+    ["/irs.h", "/usr/include/", "/usr/lib/", "/rustc/", "/.cargo/registry/", "/include/c++/"];
 
 pub struct Symbols(Vec<Module>);
 

@@ -1,4 +1,4 @@
-//! `--gate trap`: the monitor keeps the clocks itself, and decides on every event.
+//! `--gate trap` and the thesis's prototypes: the monitor keeps the clocks itself, and decides on events.
 
 use irs_sched::plan::{Cursor, Plan};
 use irs_sched::{Stamp, Thread};

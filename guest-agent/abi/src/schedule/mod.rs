@@ -45,7 +45,8 @@ pub struct Settings {
     pub vcpus: AtomicU32,
     /// How many threads can really run at once: no more than the host has cores.
     pub parallelism: AtomicU32,
-    pub trap: AtomicU32,
+    /// The code of the `--gate`.
+    pub gate: AtomicU32,
     pub record: AtomicU32,
     pub real_time: AtomicU32,
     /// Empty for the default.

@@ -3,9 +3,10 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::ffi::{CStr, c_char, c_int};
+use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 
-use irs_abi::schedule::{Call, Mode, TEXT_BYTES};
+use irs_abi::schedule::{Call, Mode, SLOTS, Slot, TEXT_BYTES};
 use irs_sched::plan::{self, Plan};
 use irs_sched::policy::Choice;
 use irs_sched::{Kind, Thread};
@@ -16,7 +17,7 @@ use crate::lock::Mutex;
 use crate::role::{self, Role};
 use crate::thread::Context;
 use crate::visit::Visit;
-use crate::{link, process, report, run, scheduler, tls};
+use crate::{link, process, report, run, scheduler, thesis, tls};
 
 /// The bytes of the plan from `initialize_trace`.
 static EMBEDDED_PLAN: Mutex<Vec<u8>> = Mutex::new(Vec::new());
@@ -29,10 +30,17 @@ pub struct Interface {
     before: unsafe extern "C" fn(c_int),
     after: unsafe extern "C" fn(c_int),
     reset_clock: extern "C" fn(),
+    /// `irs.h` counts events in the first `clock_count` of these by itself, until they reach their stop.
+    clocks: *const Slot,
+    clock_count: usize,
 }
 
+// As `irs.h` has it. A runtime with other slots would have to give a `clock_count` of 0.
+const _: () =
+    assert!(size_of::<Slot>() == 256 && offset_of!(Slot, count) == 0 && offset_of!(Slot, stop) == 8);
+
 #[unsafe(no_mangle)]
-pub extern "C" fn irs_marked_v1() -> &'static Interface {
+pub extern "C" fn irs_marked_v1() -> Interface {
     process::start_alone();
     process::engage(Mode::Marked);
     if run::get().mode != Some(Mode::Marked) {
@@ -40,23 +48,59 @@ pub extern "C" fn irs_marked_v1() -> &'static Interface {
             "code built with --manual was loaded into a program that already has other events"
         ));
     }
-    &Interface { initialize_trace, thread_reg, before: irs_before, after: irs_after, reset_clock }
+    let usual = Interface {
+        initialize_trace,
+        thread_reg,
+        before: irs_before,
+        after: irs_after,
+        reset_clock,
+        clocks: link::page().slots.as_ptr(),
+        clock_count: SLOTS,
+    };
+    match run::get().gate.design() {
+        None => usual,
+        Some(_) => Interface { before: irs_thesis_before, after: irs_thesis_after, clock_count: 0, ..usual },
+    }
 }
 
 export! {
     fn irs_before(id: c_int) {
-        match link::page().slots.get(id as usize) {
-            Some(slot) if slot.count.load(Relaxed) < slot.stop.load(Relaxed) => {}
-            _ => before_slowly(id),
-        }
+        before(id)
     }
 
     fn irs_after(id: c_int) {
-        let slot = link::page().slots.get(id as usize).map(|slot| (slot, slot.count.load(Relaxed) + 1));
-        match slot {
-            Some((slot, count)) if count < slot.stop.load(Relaxed) => slot.count.store(count, Relaxed),
-            _ => after_slowly(id),
+        after(id)
+    }
+
+    fn irs_thesis_before(id: c_int) {
+        // The child of a fork has the default gate.
+        if let Some(design) = run::get().gate.design() {
+            let (me, role) = play(id);
+            thesis::before(design, me, role);
         }
+        before(id)
+    }
+
+    fn irs_thesis_after(id: c_int) {
+        after(id);
+        if let Some(design) = run::get().gate.design() {
+            let (me, role) = play(id);
+            thesis::after(design, me, role);
+        }
+    }
+}
+
+#[inline(always)]
+fn before(id: c_int) {
+    if !Role::numbered(id as Thread).is_some_and(Role::try_start) {
+        before_slowly(id);
+    }
+}
+
+#[inline(always)]
+fn after(id: c_int) {
+    if !Role::numbered(id as Thread).is_some_and(Role::try_complete) {
+        after_slowly(id);
     }
 }
 
@@ -120,7 +164,7 @@ unsafe extern "C" fn initialize_trace(text: *const c_char) {
     reset_clock();
 }
 
-/// The monitor reads it too, to explain what goes wrong and to serve the trap gate.
+/// The monitor reads it too, to explain what goes wrong and to serve the gates that ask it.
 fn send_to_monitor(text: &[u8]) {
     let me = tls::context().unwrap_or_else(threads::adopt_current);
     let mut pieces = text.chunks(TEXT_BYTES);
@@ -135,7 +179,7 @@ fn send_to_monitor(text: &[u8]) {
 
 extern "C" fn reset_clock() {
     scheduler::lock().engine.recast();
-    if role::restart_all() && run::get().trap {
+    if role::restart_all() && run::get().gate.involves_monitor() {
         link::call(tls::context().unwrap_or_else(threads::adopt_current).number, Call::Reset, [0; 2]);
     }
 }

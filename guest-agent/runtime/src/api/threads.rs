@@ -173,6 +173,21 @@ pub unsafe fn create(
     error
 }
 
+/// Starts a detached thread of the runtime's own, which has no number and takes no signals.
+pub fn create_unscheduled(start: Start) {
+    // SAFETY: libc fills in the sets and the handle before they are read.
+    tls::without_context(|| unsafe {
+        let (mut all, mut mask, mut handle) = (core::mem::zeroed(), core::mem::zeroed(), 0);
+        libc::sigfillset(&raw mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut mask);
+        if real!(pthread_create(&raw mut handle, ptr::null(), start, ptr::null_mut())) != 0 {
+            report::fail(format_args!("cannot start the gate's scheduler thread"));
+        }
+        real!(pthread_detach(handle));
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const mask, ptr::null_mut());
+    });
+}
+
 /// The copy shares what the original points to, and so is never destroyed.
 unsafe fn copy_attributes(asked: *const pthread_attr_t) -> (pthread_attr_t, bool) {
     let mut attributes = asked.as_ref().copied().unwrap_or_else(|| {

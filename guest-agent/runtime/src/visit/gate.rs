@@ -23,7 +23,7 @@ impl Visit {
         if role.track.completed.replace(count) == count {
             return;
         }
-        if run.trap {
+        if run.traps() {
             link::call(self.me.number, Call::After, [role.number.into(), count]);
         }
         let mark = || checksum::mark(role.slot.checksum.load(Relaxed));
@@ -56,7 +56,7 @@ impl Visit {
     pub fn pass_gate(&mut self) {
         let Some(role) = self.role else { return };
         let (count, run) = (role.count(), run::get());
-        while run.trap
+        while run.traps()
             && let [thread @ (1..), count] =
                 link::call(self.me.number, Call::Before, [role.number.into(), count])
         {
@@ -64,7 +64,7 @@ impl Visit {
         }
         let cursor = role.track.cursor.get();
         if cursor.at == count {
-            if !run.trap {
+            if !run.traps() {
                 run.plan.stop(cursor).waits.for_each(|need| self.await_event(need));
             }
             role.track.cursor.set(run.plan.advance(cursor));

@@ -168,12 +168,13 @@ impl Visit {
         core::mem::forget(self);
     }
 
-    fn next_stop(&self, role: Role) -> u64 {
+    /// The count at which the thread must come again, whatever the plan says.
+    fn next_visit(&self) -> u64 {
         let run = run::get();
-        if run.trap || run.marked_events_take_turns() {
+        if run.traps() || run.marked_events_take_turns() {
             return 0;
         }
-        role.next_stop().min(self.me.own().budget_end.get())
+        self.me.own().budget_end.get()
     }
 
     /// Returns to the program. `accesses` is the memory of the event that starts now, with its code.
@@ -188,7 +189,7 @@ impl Visit {
                 self.use_memory(role, accesses);
                 crate::role::count_event(role.slot, role.count(), code);
             }
-            role.slot.stop.store(self.next_stop(role), Relaxed);
+            role.run_until(self.next_visit());
         }
         self.me.go_to(Place::Program);
         self.stealing = None;
