@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use irs_vmm::kernel::{small, stock};
 use irs_vmm::machine::kvm::{self, Host};
+use irs_vmm::tool;
 
 use crate::support::{IRS_VMM, Run, compile, repository, rig, scratch, skip, soak};
 
@@ -41,27 +42,30 @@ fn has_software_kvm() -> bool {
     has
 }
 
-/// Boots for the workout, then restores that guest for the workout again and for a trace.
+/// Boots, and restores that guest for the workout and for a trace. The soak also cuts the snapshot off.
 fn boots_and_restores_like_hardware(kernel: &Path, options: &str, vcpus: u32) {
+    let damage = soak("", r#"for state in irs-vmm/snapshots/*/state; do : >"$state"; done; boot"#);
+    // The agent made /dev/shm before the snapshot, so its time names the boot.
     let script = format!(
         r#"export XDG_CACHE_HOME=$PWD
-        kernel=$1
-        vm() {{ "$IRS_VMM" --accel kvm --kernel "$kernel" --vcpus {vcpus} {options} --report report "$@"; }}
-        report() {{ while read -r line; do printf %s "$line"; done <report; echo; }}
-        vm -- "$2" {vcpus}
-        set -- "$@" irs-vmm/snapshots/*/state
-        : >booted
-        vm -- "$2" {vcpus}
-        report
+        kernel=$1 stat=$5
+        vm() {{ "$IRS_VMM" --accel kvm --kernel "$kernel" --vcpus {vcpus} {options} "$@"; }}
+        boot() {{ vm -- "$stat" --format=%y /dev/shm; }}
+        boot
+        vm --report report -- "$2" {vcpus}
         vm --trace "$4" -- "$3"
-        [ -f "$5" ] && ! [ "$5" -nt booted ] && echo restored"#
+        while read -r line; do printf %s "$line"; done <report; echo
+        boot
+        {damage}"#
     );
     let ((program, trace), directory) = (fibonacci(), scratch());
-    let done = rig::run(&script, &[kernel, &workout(), &program, &trace], directory.path()).finish();
+    let files = [kernel, &workout(), &program, &trace, &tool::in_path("stat")[0]];
+    let done = rig::run(&script, &files, directory.path()).finish();
     let output = done.expect(0).stdout();
-    let rest = output.strip_prefix(&WORKOUT.repeat(2)).and_then(|rest| rest.split_once('\n'));
-    let (report, rest) = rest.unwrap_or_else(|| panic!("{done}"));
-    assert_eq!(rest, format!("{FIBONACCI}restored\n"), "{done}");
+    let (first, rest) =
+        output.split_once(&format!("\n{WORKOUT}{FIBONACCI}")).unwrap_or_else(|| panic!("{done}"));
+    let [report, restored, remade @ ..] = &rest.lines().collect::<Vec<_>>()[..] else { panic!("{done}") };
+    assert!(*restored == first && !remade.contains(&first), "{done}");
     let report: serde_json::Value = serde_json::from_str(report).unwrap();
     assert!(report["accel"] == "kvm" && report["vcpu_halts"].as_u64() > Some(0), "{report}");
 }

@@ -30,9 +30,18 @@ pub const KERNEL_NOTE: &[u8] = b"irs-vmm";
 const HIDDEN_FEATURES: &str =
     "cx16,popcnt,smap,fsgsbase,serialize,waitpkg,pku,xsaveopt,xsavec,xsaves,erms,fsrm,395";
 
-/// Each saves work: protecting and patching the kernel's text, processors spinning until their turn to start, waiting for slow ticks, faulting on single
-/// pages, and filling tables for a network that is not there.
-const SAVINGS: &str = "rodata=off noreplace-smp cpuhp.parallel=0 rcupdate.rcu_expedited=1 thp_anon=64K:always thash_entries=256";
+const SAVINGS: [&str; 5] = [
+    // Work at boot that buys us nothing.
+    "rodata=off noreplace-smp thash_entries=256",
+    // Processors would spin until their turn to start.
+    "cpuhp.parallel=0",
+    // Nobody is to wait for the slow tick, and RCU is to poll seldom.
+    "rcupdate.rcu_expedited=1 rcutree.jiffies_till_first_fqs=20 rcutree.jiffies_till_next_fqs=20",
+    // Housekeeping that would wake an idle vCPU.
+    "sysctl.vm.compaction_proactiveness=0 sysctl.vm.stat_interval=3600",
+    // One fault for sixteen pages.
+    "thp_anon=64K:always",
+];
 
 /// An initramfs up to this size is not worth the time that it takes to free.
 const RETAINED_INITRAMFS: usize = 8 << 20;
@@ -74,7 +83,7 @@ impl Request {
 pub fn kernel_arguments(initramfs_bytes: usize) -> String {
     let retain = if initramfs_bytes <= RETAINED_INITRAMFS { "retain_initrd" } else { "" };
     // A reset by triple fault would go through `int3`, and so through us.
-    format!("irs.software_kvm clearcpuid={HIDDEN_FEATURES} reboot=acpi {SAVINGS} {retain}")
+    format!("irs.software_kvm clearcpuid={HIDDEN_FEATURES} reboot=acpi {retain} {}", SAVINGS.join(" "))
 }
 
 pub fn adapt_cpuid(leaves: &mut [kvm_cpuid_entry2]) {
