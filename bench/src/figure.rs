@@ -15,6 +15,12 @@ pub struct Sample {
     pub counts: Vec<(&'static str, u64)>,
 }
 
+impl From<f64> for Sample {
+    fn from(value: f64) -> Self {
+        Self { value, counts: Vec::new() }
+    }
+}
+
 /// One thing to measure. `run` does it once, and fails if the result is wrong.
 pub struct Case<'a> {
     label: String,
@@ -50,9 +56,20 @@ pub struct Row {
     counts: BTreeMap<&'static str, f64>,
 }
 
+/// Runs cases in turn, round after round, so that a drifting machine treats all alike. Gives each one's results.
+pub fn interleave<T>(cases: usize, rounds: u32, run: impl Fn(usize) -> Result<T>) -> Result<Vec<Vec<T>>> {
+    let mut results: Vec<Vec<T>> = (0..cases).map(|_| Vec::new()).collect();
+    for round in 0..rounds as usize {
+        // Each round starts one case later, so that none always has the same place.
+        for index in (0..cases).map(|place| (place + round) % cases) {
+            results[index].push(run(index)?);
+        }
+    }
+    Ok(results)
+}
+
 impl Figure {
-    /// Runs the cases in turn, round after round, so that a drifting machine treats all alike. The first
-    /// round warms up and does not count.
+    /// The first round warms up and does not count.
     pub fn measure(
         name: &str,
         title: &str,
@@ -60,29 +77,26 @@ impl Figure {
         cases: &[Case],
         repeats: u32,
     ) -> Result<Self> {
-        let mut samples: Vec<Vec<Sample>> = cases.iter().map(|_| Vec::new()).collect();
-        for round in 0..=repeats as usize {
-            // Each round starts one case later, so that none always has the same place.
-            for index in (0..cases.len()).map(|place| (place + round) % cases.len()) {
-                let sample = (cases[index].run)()?;
-                samples[index].extend((round > 0).then_some(sample));
-            }
-        }
-        let rows = cases.iter().zip(&samples).map(|(case, samples)| Row::new(case, samples)).collect();
+        let samples = interleave(cases.len(), 1 + repeats, |index| (cases[index].run)())?;
+        let rows = cases
+            .iter()
+            .zip(&samples)
+            .map(|(case, samples)| Row::new(&case.label, case.backend, &samples[1..]))
+            .collect();
         Ok(Self { name: name.into(), title: title.into(), unit, rows })
     }
 }
 
 impl Row {
-    fn new(case: &Case, samples: &[Sample]) -> Self {
+    pub fn new(label: &str, backend: Backend, samples: &[Sample]) -> Self {
         let values: Vec<f64> = samples.iter().map(|sample| sample.value).collect();
         let mut counts = BTreeMap::<_, Vec<f64>>::new();
         for &(name, count) in samples.iter().flat_map(|sample| &sample.counts) {
             counts.entry(name).or_default().push(count as f64);
         }
         Self {
-            label: case.label.clone(),
-            backend: case.backend.label(),
+            label: label.into(),
+            backend: backend.label(),
             median: median(values.clone()),
             least: values.iter().copied().fold(f64::INFINITY, f64::min),
             greatest: values.iter().copied().fold(f64::NEG_INFINITY, f64::max),

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use irs_trace::{Constraint, Trace};
 use irs_vmm::tool;
 use tempfile::TempDir;
 
@@ -14,14 +15,30 @@ use crate::run::{Backend, Run};
 pub struct Lab {
     irs_vmm: PathBuf,
     scratch: TempDir,
-    repeats: u32,
+    pub repeats: u32,
     /// Whether workloads should be small.
     pub quick: bool,
+    /// A folder of traces for the thesis's programs.
+    pub traces: Option<PathBuf>,
+}
+
+pub fn host_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub fn trace_of(threads: u32, constraints: impl Iterator<Item = Constraint>) -> Result<Trace> {
+    Trace::new(threads, constraints.collect()).context("generate a trace")
 }
 
 impl Lab {
-    pub fn new(irs_vmm: PathBuf, quick: bool, repeats: u32) -> Result<Self> {
-        Ok(Self { irs_vmm, scratch: TempDir::new().context("make a scratch folder")?, repeats, quick })
+    pub fn new(irs_vmm: PathBuf, quick: bool, repeats: u32, traces: Option<PathBuf>) -> Result<Self> {
+        Ok(Self {
+            irs_vmm,
+            scratch: TempDir::new().context("make a scratch folder")?,
+            repeats,
+            quick,
+            traces,
+        })
     }
 
     /// Builds `source` into the program `name`. `compiler` is a command line such as `cc` or
@@ -35,6 +52,23 @@ impl Lab {
         command.args(rest.split_whitespace()).args(["-O2", "-pthread"]);
         tool::output(command.arg(file).args(["-lm", "-o"]).arg(&program))?;
         Ok(program)
+    }
+
+    /// Writes a file beside the sources that are built.
+    pub fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+        fs::write(self.path(name), text).context(format!("write {name}"))?;
+        Ok(self.path(name))
+    }
+
+    pub fn write_headers(&self) -> Result<()> {
+        self.write("example.h", include_str!("../../examples/example.h"))?;
+        self.write("timing.h", include_str!("../workloads/timing.h")).map(drop)
+    }
+
+    pub fn write_trace(&self, name: &str, trace: &Trace) -> Result<PathBuf> {
+        let mut text = String::new();
+        trace.write_vc(&mut text).context(format!("write {name}"))?;
+        self.write(name, &text)
     }
 
     /// A place for a file that a run writes.

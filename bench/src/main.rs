@@ -9,7 +9,7 @@ mod suites;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::{env, fs, thread};
+use std::{env, fs};
 
 use clap::Parser;
 use clap::builder::{PossibleValue, PossibleValuesParser};
@@ -32,6 +32,9 @@ struct Options {
     /// Timed runs of each case [default: 9, or 3 with --quick]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     repeats: Option<u32>,
+    /// Use the files PROGRAM-*.vc of DIR for the thesis's programs [default: generate traces of its sizes]
+    #[arg(long, value_name = "DIR")]
+    traces: Option<PathBuf>,
     /// Where the JSON and the charts go [default: target/bench]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -56,7 +59,7 @@ fn run_suites(options: Options) -> Result<()> {
     let out = options.out.unwrap_or_else(|| this.ancestors().nth(2).unwrap_or(&this).join("bench"));
     fs::create_dir_all(&out).context(format!("create {}", out.display()))?;
     let repeats = options.repeats.unwrap_or(if options.quick { 3 } else { 9 });
-    let lab = Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats)?;
+    let lab = Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats, options.traces)?;
 
     let hardware = hardware();
     println!("{hardware}; medians of {repeats} runs, with the least and the greatest");
@@ -82,6 +85,6 @@ fn hardware() -> String {
     let processors = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model =
         processors.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(": ")?.1));
-    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let cores = lab::host_cores();
     format!("{}, {cores} cores", model.unwrap_or("unknown processor"))
 }

@@ -1,8 +1,10 @@
 //! Each suite is one file, and one line here.
 
 mod events;
+mod gate;
 mod machine;
 mod recordings;
+mod thesis;
 
 use crate::error::Result;
 use crate::figure::Figure;
@@ -14,4 +16,5 @@ pub struct Suite {
     pub run: fn(&Lab) -> Result<Vec<Figure>>,
 }
 
-pub const SUITES: &[Suite] = &[machine::SUITE, events::SUITE, recordings::SUITE];
+pub const SUITES: &[Suite] =
+    &[machine::SUITE, events::SUITE, gate::SUITE, thesis::SHORT, thesis::LONG, recordings::SUITE];

@@ -1,0 +1,167 @@
+//! The four programs of the IRS thesis, under its eight gates and ours.
+
+mod cells;
+mod driver;
+
+use irs_sched::gate::{GATES, Gate};
+
+use self::cells::{Cell, PROGRAMS};
+use self::driver::{Driver, Timing};
+use super::Suite;
+use crate::error::{Result, wrong_result};
+use crate::figure::{Figure, Row, interleave, rounded};
+use crate::lab::{Lab, host_cores};
+use crate::run::Backend;
+
+pub const SHORT: Suite = Suite {
+    name: "thesis",
+    about: "The IRS thesis's programs and traces, under every gate",
+    run: short_forms,
+};
+pub const LONG: Suite =
+    Suite { name: "thesis-long", about: "The same programs, with millions of events", run: long_forms };
+
+/// The default, and then the thesis's.
+fn nine_gates() -> Vec<(&'static str, Gate)> {
+    GATES.into_iter().filter(|(_, gate)| *gate != Gate::Trap).collect()
+}
+
+#[derive(Clone, Copy)]
+struct Machine {
+    backend: Backend,
+    vcpus: usize,
+}
+
+impl Machine {
+    /// Without a VM the program has all the host's cores.
+    fn all() -> Vec<Self> {
+        let sizes = |backend| match backend {
+            Backend::Host => vec![host_cores()],
+            Backend::SoftwareKvm => vec![2],
+            _ => vec![2, 4, 8],
+        };
+        let backends = [Backend::Host, Backend::Qemu].into_iter().chain(Backend::kvm());
+        backends
+            .flat_map(|backend| sizes(backend).into_iter().map(move |vcpus| Self { backend, vcpus }))
+            .collect()
+    }
+
+    fn name(self) -> String {
+        format!("{}-{}", self.backend.label().replace(' ', "-"), self.vcpus)
+    }
+
+    fn title(self) -> String {
+        let crowded = if self.vcpus > host_cores() { ", more than the host has cores" } else { "" };
+        format!("{} with {} CPUs{crowded}", self.backend.label(), self.vcpus)
+    }
+
+    /// Software KVM needs a second for each pass through a program of 16 threads.
+    fn is_slow(self) -> bool {
+        self.backend == Backend::SoftwareKvm
+    }
+
+    fn gates(self, lab: &Lab) -> Vec<(&'static str, Gate)> {
+        nine_gates().into_iter().take(if self.is_slow() && lab.quick { 1 } else { usize::MAX }).collect()
+    }
+
+    fn repeats(self, lab: &Lab) -> u32 {
+        if self.is_slow() { lab.repeats.div_ceil(3) } else { lab.repeats }
+    }
+}
+
+fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
+    let driver = Driver::build(lab)?;
+    let by_program = PROGRAMS.iter().map(|it| it.cells(lab.traces.as_deref())).collect::<Result<Vec<_>>>()?;
+    if by_program.iter().all(Vec::is_empty) {
+        return Err(wrong_result("a file such as fibonacci-98.vc in --traces", "none"));
+    }
+    let mut figures = Vec::new();
+    for machine in Machine::all() {
+        let only_densest =
+            machine.is_slow() || (lab.quick && machine.vcpus > 2 && machine.backend != Backend::Host);
+        let most = if only_densest { 1 } else { usize::MAX };
+        let cells: Vec<_> = by_program.iter().flat_map(|cells| cells.iter().take(most)).collect();
+        figures.extend(compare(lab, &driver, machine, &cells)?);
+    }
+    Ok(figures)
+}
+
+/// A figure for each cell, and one table of them all.
+fn compare(lab: &Lab, driver: &Driver, machine: Machine, cells: &[&Cell]) -> Result<Vec<Figure>> {
+    let gates = machine.gates(lab);
+    println!("\nOverhead in percent against the plain run: {}", machine.title());
+    let heads: String = gates.iter().map(|(name, _)| format!("{name:>9}")).collect();
+    println!("  {:17}{:>9}{:>8}{heads}", "", "plain µs", "thesis");
+
+    // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
+    let (batch, seconds) = if machine.backend == Backend::Host { (1, 0.01) } else { (cells.len(), 0.04) };
+    let seconds = if lab.quick { seconds } else { 4.0 * seconds };
+    let mut figures = Vec::new();
+    for cells in cells.chunks(batch) {
+        let runs = interleave(gates.len(), machine.repeats(lab), |gate| {
+            driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, seconds)
+        })?;
+        for (index, cell) in cells.iter().enumerate() {
+            let row = |label: &str, runs: &[Vec<Timing>], value: fn(&Timing) -> f64| {
+                let samples: Vec<_> = runs.iter().map(|run| run[index].sample(value(&run[index]))).collect();
+                Row::new(label, machine.backend, &samples)
+            };
+            let plain = rounded(row("plain", &runs[0], |it| it.plain * 1e6).median);
+            let relative = |it: &Timing| 100.0 * it.marked / it.plain;
+            let rows: Vec<_> =
+                gates.iter().zip(&runs).map(|(gate, runs)| row(gate.0, runs, relative)).collect();
+
+            let thesis = cell.thesis_best.filter(|_| machine.vcpus == 2).map(|best| best.to_string());
+            let overheads: String = rows.iter().map(|row| format!("{:>9.0}", row.median - 100.0)).collect();
+            println!(
+                "  {:17}{plain:>9}{:>8}{overheads}{}",
+                cell.name,
+                thesis.unwrap_or_default(),
+                verdict(&rows)
+            );
+            figures.push(Figure {
+                name: format!("{}-{}", cell.name, machine.name()),
+                title: format!("{}, {}; plain: {plain} µs", cell.name, machine.title()),
+                unit: "% of plain",
+                rows,
+            });
+        }
+    }
+    Ok(figures)
+}
+
+/// Names the gates whose every run was faster than every run of the first.
+fn verdict(rows: &[Row]) -> String {
+    let faster: Vec<_> =
+        rows.iter().filter(|row| row.greatest < rows[0].least).map(|row| &*row.label).collect();
+    if faster.is_empty() { String::new() } else { format!("  default is behind {}", faster.join(", ")) }
+}
+
+fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
+    let driver = Driver::build(lab)?;
+    let mut figures = Vec::new();
+    for machine in Machine::all().into_iter().filter(|it| !lab.quick || it.backend == Backend::Host) {
+        for program in &PROGRAMS {
+            // A hypercall for each of millions of events would take minutes.
+            let (long, shorter) = (program.long_cell(2_000_000)?, program.long_cell(20_000)?);
+            let gates = machine.gates(lab);
+            let title = format!("{}, for each event: {}", long.name, machine.title());
+            println!("\n{title}");
+            let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
+                let cell = if gates[gate].1.involves_monitor() { &shorter } else { &long };
+                Ok(driver.run(machine.backend, machine.vcpus, gates[gate].0, &[cell], 0.05)?.remove(0))
+            })?;
+            let plain = runs[0].iter().map(|it| (it.plain * 1e9 / it.events).into()).collect::<Vec<_>>();
+            let mut rows = vec![Row::new("plain", machine.backend, &plain)];
+            for (gate, runs) in gates.iter().zip(&runs) {
+                let samples: Vec<_> = runs.iter().map(|it| it.sample(it.marked * 1e9 / it.events)).collect();
+                rows.push(Row::new(gate.0, machine.backend, &samples));
+            }
+            let figure =
+                Figure { name: format!("{}-{}", program.name, machine.name()), title, unit: "ns", rows };
+            print!("{figure}");
+            figures.push(figure);
+        }
+    }
+    Ok(figures)
+}
