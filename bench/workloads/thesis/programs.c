@@ -35,7 +35,8 @@ static __attribute__((unused)) int fibonacci_main(int, char **), lastzero_main(i
 enum { WRITERS = 15, INDEXERS = 15, SEATS = 16, ROUNDS_BEFORE_OVERFLOW = 40 };
 
 static bool run_fibonacci(int count) {
-    rounds = count, i = 1, j = 1;
+    rounds = count;
+    i = j = 1;
     run_threads(2, add);
     return count > ROUNDS_BEFORE_OVERFLOW || (i > (unsigned)count && j > (unsigned)count);
 }

@@ -26,6 +26,7 @@ mod role;
 mod run;
 mod scheduler;
 mod shadow;
+mod spin;
 mod sys;
 mod thesis;
 mod thread;

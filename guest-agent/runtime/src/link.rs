@@ -17,7 +17,7 @@ use irs_sched::Thread;
 
 use crate::lock::Mutex;
 use crate::sys::{self, File, PAGE};
-use crate::{park, report, run};
+use crate::{report, run, spin};
 
 /// Our view: the region's header, its first page of the schedule, and then the process's own page.
 const HEADER_AT: usize = 0;
@@ -150,7 +150,7 @@ pub fn call(caller: Thread, call: Call, words: [u64; 2]) -> [u64; 2] {
     let mailbox = &slot(caller).mailbox;
     post(caller, call, words);
     let answered = || mailbox.call.load(Acquire) == Call::None as u64;
-    while !park::spin(answered) {
+    while !spin::before_sleep(answered) {
         sys::yield_cpu();
     }
     mailbox.words.each_ref().map(|word| word.load(Relaxed))

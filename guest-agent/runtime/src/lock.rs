@@ -5,7 +5,7 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::{park, sys};
+use crate::{spin, sys};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -41,7 +41,7 @@ impl<T> Mutex<T> {
 
     #[cold]
     fn contend(&self) {
-        if !park::spin_for_lock(|| self.state.load(Relaxed) == FREE && self.try_take()) {
+        if !spin::for_lock(|| self.state.load(Relaxed) == FREE && self.try_take()) {
             while self.state.swap(CONTENDED, Acquire) != FREE {
                 sys::futex_wait(&self.state, CONTENDED, None);
             }

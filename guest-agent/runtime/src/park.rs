@@ -1,6 +1,5 @@
 //! How a thread waits: it spins, then halts its vCPU or sleeps in the guest.
 
-use core::hint::spin_loop;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicI32, AtomicU32};
 
@@ -8,7 +7,7 @@ use irs_abi::bell::{HALT_PORT, WAKE_PORT};
 use irs_sched::Thread;
 
 use crate::api::time::real_now;
-use crate::{run, sys};
+use crate::{run, spin, sys};
 
 const AWAKE: u32 = 0;
 const NOTIFIED: u32 = 1;
@@ -33,40 +32,10 @@ pub fn forked() {
     BUSY.store(1, Relaxed);
 }
 
-/// Spins until `done`, for about as long as sleeping would cost, and only while every thread that wants
-/// a CPU has one. Otherwise the spinner might be keeping the awaited thread from running.
+/// Whether some thread that wants a CPU has none.
 #[inline]
-pub fn spin(done: impl FnMut() -> bool) -> bool {
-    spin_while(done, run::get().spin_cycles, || BUSY.load(Relaxed) <= run::get().parallelism as i32)
-}
-
-/// Long enough for a running thread's cache line to arrive.
-#[inline]
-pub fn spin_briefly(done: impl FnMut() -> bool) -> bool {
-    spin_while(done, run::get().spin_cycles / 32, || run::get().parallelism > 1)
-}
-
-/// A lock is held only briefly, so its holder is most likely running.
-pub fn spin_for_lock(done: impl FnMut() -> bool) -> bool {
-    spin_while(done, run::get().spin_cycles / 8, || run::get().parallelism > 1)
-}
-
-#[inline]
-fn spin_while(mut done: impl FnMut() -> bool, cycles: u64, worthwhile: impl Fn() -> bool) -> bool {
-    let mut start = None;
-    while worthwhile() {
-        for _ in 0..32 {
-            if done() {
-                return true;
-            }
-            spin_loop();
-        }
-        let now = sys::cycles();
-        if now.wrapping_sub(*start.get_or_insert(now)) > cycles {
-            break;
-        }
-    }
-    done()
+pub fn is_crowded() -> bool {
+    BUSY.load(Relaxed) > run::get().parallelism as i32
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,7 +53,7 @@ pub struct Parker(AtomicU32);
 
 impl Parker {
     pub fn spin(&self) -> bool {
-        spin(|| self.0.load(Relaxed) == NOTIFIED) && self.0.swap(AWAKE, Acquire) == NOTIFIED
+        spin::before_sleep(|| self.0.load(Relaxed) == NOTIFIED) && self.0.swap(AWAKE, Acquire) == NOTIFIED
     }
 
     pub fn sleep(&self, limit: u64) -> Woken {

@@ -19,15 +19,11 @@ use crate::api::{threads, world};
 use crate::heap::{self, OWN_HEAP};
 use crate::role::{self, Role};
 use crate::scheduler::{self, SCHEDULER, Scheduler};
+use crate::spin::Costs;
 use crate::thread::{Context, Place};
 use crate::visit::{STEALING, Visit};
 use crate::watchdog::Watchdog;
 use crate::{interpose, link, park, record, report, run, shadow, sys, tls};
-
-/// What sleeping and waking cost, in cycles, and so how long spinning can pay.
-const SLEEP_ON_HARDWARE: u64 = 120_000;
-const SLEEP_IN_EMULATION: u64 = 600_000;
-const SLEEP_IN_SLOW_KERNEL: u64 = 6_000_000;
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// Whether another process of the job made this one.
@@ -90,10 +86,10 @@ fn start(location: Option<&CStr>) {
             run.vcpus = settings.vcpus.load(Relaxed);
             run.parallelism = parallelism;
             run.transport = transport;
-            run.spin_cycles = match transport {
-                _ if link::header().slow_kernel.load(Relaxed) != 0 => SLEEP_IN_SLOW_KERNEL,
-                Transport::Port => SLEEP_IN_EMULATION,
-                _ => SLEEP_ON_HARDWARE,
+            run.costs = match transport {
+                _ if link::header().slow_kernel.load(Relaxed) != 0 => Costs::SLOW_KERNEL,
+                Transport::Port => Costs::EMULATION,
+                _ => Costs::HARDWARE,
             };
         });
     }

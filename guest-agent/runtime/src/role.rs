@@ -8,7 +8,7 @@ use irs_abi::schedule::{SLOTS, Slot};
 use irs_sched::plan::{Coverage, Cursor, Stop};
 use irs_sched::{Stamp, Thread, checksum};
 
-use crate::{link, park, report, run, sys};
+use crate::{link, report, run, spin, sys};
 
 static TRACKS: AtomicUsize = AtomicUsize::new(0);
 
@@ -110,7 +110,7 @@ impl Role {
         if count < self.slot.stop.load(Relaxed) {
             return true;
         }
-        let is_met = |need| is_complete(need) || park::spin_briefly(|| is_complete(need));
+        let is_met = |need| is_complete(need) || spin::briefly(|| is_complete(need));
         let may_start = self.hand_off_at(count).is_some_and(|mut stop| stop.waits.all(is_met));
         if may_start {
             self.pass_stop();

@@ -8,6 +8,8 @@ use irs_sched::gate::Gate;
 use irs_sched::plan::Plan;
 use irs_sched::policy::{Choice, Order};
 
+use crate::spin::Costs;
+
 #[derive(Clone, Copy)]
 pub struct Run {
     /// Whether the process runs under irs-vmm. A marked program also runs by itself.
@@ -29,7 +31,7 @@ pub struct Run {
     pub cpus: u32,
     pub vcpus: u32,
     pub parallelism: u32,
-    pub spin_cycles: u64,
+    pub costs: Costs,
     pub transport: Transport,
     pub process_id: i32,
 }
@@ -54,7 +56,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     cpus: 1,
     vcpus: 1,
     parallelism: 1,
-    spin_cycles: 0,
+    costs: Costs::HARDWARE,
     transport: Transport::Futex,
     process_id: 0,
 }));

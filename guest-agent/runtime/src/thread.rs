@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64,
 use irs_abi::schedule::SLOTS;
 use irs_sched::{Rng, Thread};
 
-use crate::heap::{self, Heap};
+use crate::heap::{self, Heap, SpareStacks};
 use crate::park::Parker;
 use crate::run;
 
@@ -51,6 +51,7 @@ pub struct Own {
     /// The number and place of its last access that came into the runtime.
     pub last_slow_access: Cell<(u64, usize)>,
     pub random: Cell<Rng>,
+    pub spare_stacks: SpareStacks,
     heap: UnsafeCell<Heap>,
 }
 
@@ -97,6 +98,7 @@ impl Context {
             running_once: Cell::new(0),
             last_slow_access: Cell::new((0, 0)),
             random: Cell::new(Rng::new(0)),
+            spare_stacks: SpareStacks::default(),
             heap: UnsafeCell::new(heap::for_thread(number)),
         };
         let context = Box::leak(Box::new(Self {

@@ -24,7 +24,7 @@ use crate::scheduler::{self, Handle, Scheduler};
 use crate::sys::{self, PAGE};
 use crate::thread::Context;
 use crate::visit::{Cut, Limits, Visit};
-use crate::{heap, link, park, process, report, run, tls};
+use crate::{heap, link, park, process, report, run, spin, tls};
 
 pub type Start = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 
@@ -112,6 +112,7 @@ extern "C" fn on_exit(round: *mut c_void) {
     }
     let Some(me) = tls::context() else { return };
     me.cancels_asynchronously.store(false, Relaxed);
+    me.own().spare_stacks.release();
     let mut visit = Visit::enter_forcibly(me);
     visit.event(Kind::Exit, |attempt| attempt.touch(Object::Thread(me.number)));
     visit.complete();
@@ -160,7 +161,7 @@ pub unsafe fn create(
     visit.unlock();
 
     let (mut attributes, detached) = copy_attributes(asked);
-    let stack = place_stack(&mut attributes, context.number);
+    let stack = place_stack(&mut attributes, context.number, visit.me);
     let launch = Box::into_raw(Box::new(Launch { start, argument, context, created }));
     let error = real!(pthread_create(handle, &raw const attributes, run_thread, launch.cast()));
     if error == 0 {
@@ -201,7 +202,11 @@ unsafe fn copy_attributes(asked: *const pthread_attr_t) -> (pthread_attr_t, bool
     (attributes, state == libc::PTHREAD_CREATE_DETACHED)
 }
 
-unsafe fn place_stack(attributes: &mut pthread_attr_t, thread: Thread) -> Option<Range<usize>> {
+unsafe fn place_stack(
+    attributes: &mut pthread_attr_t,
+    thread: Thread,
+    creator: &Context,
+) -> Option<Range<usize>> {
     let (mut start, mut size) = (ptr::null_mut(), 0);
     libc::pthread_attr_getstack(attributes, &raw mut start, &raw mut size);
     // glibc keeps a stack's top, which is null unless the program has a stack of its own.
@@ -209,8 +214,11 @@ unsafe fn place_stack(attributes: &mut pthread_attr_t, thread: Thread) -> Option
         return None;
     }
     libc::pthread_attr_getstacksize(attributes, &raw mut size);
-    let stack = heap::stack(thread, size.checked_add(STACK_EXTRA)?)?;
-    sys::forbid(stack.start - PAGE..stack.start);
+    let fresh = heap::stack(thread, size.checked_add(STACK_EXTRA)?)?;
+    let stack = creator.own().spare_stacks.take(fresh.len()).unwrap_or_else(|| {
+        sys::forbid(fresh.start - PAGE..fresh.start);
+        fresh
+    });
     libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len());
     Some(stack)
 }
@@ -265,8 +273,15 @@ pub unsafe fn join(
             visit.give_back_turn();
             visit.unlock();
             // It has had its last event, and needs nobody to reach its end.
-            let error = real!(pthread_join(handle, result));
-            release_stack(joined);
+            let is_gone = spin::before_sleep(|| real!(pthread_tryjoin_np(handle, result)) == 0);
+            let error = if is_gone { 0 } else { real!(pthread_join(handle, result)) };
+            // In other modes, what a thread may do with memory goes by whose arena it is in.
+            match joined {
+                Some(Handle { stack: Some(stack), .. }) if run::get().mode == Some(Mode::Marked) => {
+                    visit.me.own().spare_stacks.put(stack);
+                }
+                _ => release_stack(joined),
+            }
             Some(error)
         }
         Ok(other) => other,

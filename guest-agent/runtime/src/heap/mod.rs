@@ -5,6 +5,7 @@
 
 mod blocks;
 mod own;
+mod stacks;
 
 use core::ops::Range;
 
@@ -12,6 +13,7 @@ pub use blocks::{Heap, Pool, usable_size};
 use irs_abi::schedule::SLOTS;
 use irs_sched::Thread;
 pub use own::OWN_HEAP;
+pub use stacks::SpareStacks;
 
 use crate::{report, sys};
 

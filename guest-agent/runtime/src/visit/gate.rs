@@ -13,7 +13,7 @@ use irs_sched::{Kind, Stamp, checksum};
 
 use super::{Limits, Visit};
 use crate::role::{self, Role};
-use crate::{link, park, record, report, run, watchdog};
+use crate::{link, record, report, run, spin, watchdog};
 
 impl Visit {
     /// Deals with the end of the last event, once.
@@ -77,7 +77,7 @@ impl Visit {
     fn await_event(&mut self, need: Stamp) {
         if run::get().is_ordered() {
             self.take_turn(Kind::Other);
-        } else if self.locked.is_none() && !self.has_turn && park::spin(|| role::is_complete(need)) {
+        } else if self.locked.is_none() && !self.has_turn && spin::at_gate(|| role::is_complete(need)) {
             return;
         }
         while !role::is_complete(need) {

@@ -11,7 +11,7 @@ use crate::role::Role;
 use crate::shadow::{self, Access, Rival};
 use crate::thread::{Context, Place};
 use crate::watchdog::Observation;
-use crate::{link, park, run, sys};
+use crate::{link, run, spin, sys};
 
 /// Where there is no serial phase, a thread takes memory from others by making them come into the
 /// runtime. It holds this lock meanwhile, and so does every thread that leaves the runtime. It is taken
@@ -100,7 +100,7 @@ fn await_hook(rival: &'static Context) {
     const YIELDS: u32 = 64;
     let mut observation = None;
     for round in 0.. {
-        if park::spin(|| !is_in_program(rival)) {
+        if spin::before_sleep(|| !is_in_program(rival)) {
             return;
         }
         if round < YIELDS {
