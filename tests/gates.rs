@@ -9,6 +9,8 @@ use crate::enforcement::{random_trace, run_bundled, violations};
 use crate::support::scheduled::{line_of, marked, unmodified};
 use crate::support::{IRS_VMM, Run, backends, compile, repository, soak};
 
+const TAKE_TURNS: &str = "examples/traces/fibonacci-take-turns.vc";
+
 fn thesis_gates() -> impl Iterator<Item = &'static str> {
     GATES.into_iter().filter(|(_, gate)| gate.design().is_some()).map(|(name, _)| name)
 }
@@ -24,9 +26,17 @@ fn every_gate_obeys_random_traces() {
             let trace = random_trace(seed, [9, 2, 16][seed as usize % 3], 150);
             let done = run_bundled(Run::on(backend).option("--gate", gate), &trace);
             assert_eq!(violations(&trace, &done.expect(0).stdout()), 0, "{backend} {gate} {seed}");
-            // A lost wake-up would be made good by the default gate, a second later.
-            assert!(done.report("run_ns").as_u64().unwrap() < 1_000_000_000, "{backend} {gate} {seed}");
         }
+    }
+}
+
+/// The default gate takes over a wait after a second, and this trace has 49 in a row.
+#[test]
+fn every_gate_wakes_its_own_waiters() {
+    for gate in thesis_gates() {
+        let run = Run::on("host").option("--gate", gate).option("--timeout", "20");
+        let done = run.option("--trace", repository(TAKE_TURNS)).program(fibonacci()).finish();
+        assert_eq!(done.expect(0).stdout(), "i = 20365011074, j = 32951280099\n", "{gate}");
     }
 }
 
@@ -37,7 +47,7 @@ fn fibonacci_makes_as_many_calls_as_in_the_thesis() {
         let run = Run::on("qemu").option("--gate", gate).option("--trace", "-").stdin(trace);
         run.program(&program).finish().expect(0).report("hypercalls").as_u64().unwrap()
     };
-    let take_turns = std::fs::read_to_string(repository("examples/traces/fibonacci-take-turns.vc")).unwrap();
+    let take_turns = std::fs::read_to_string(repository(TAKE_TURNS)).unwrap();
     assert_eq!(["default", "proto1", "proto5"].map(|gate| calls(gate, "{}")), [0, 300, 150]);
     assert_eq!(["irs-opt", "proto1"].map(|gate| calls(gate, &take_turns)), [0, 300]);
     // One more for each of the 49 waits that is not over before it starts.
