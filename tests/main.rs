@@ -5,6 +5,7 @@
 
 mod determinism;
 mod drivers;
+mod dthreads;
 mod endings;
 mod enforcement;
 mod examples;

@@ -1,5 +1,6 @@
 //! Each suite is one file, and one line here.
 
+mod dthreads;
 mod events;
 mod gate;
 mod machine;
@@ -16,5 +17,12 @@ pub struct Suite {
     pub run: fn(&Lab) -> Result<Vec<Figure>>,
 }
 
-pub const SUITES: &[Suite] =
-    &[machine::SUITE, events::SUITE, gate::SUITE, thesis::SHORT, thesis::LONG, recordings::SUITE];
+pub const SUITES: &[Suite] = &[
+    machine::SUITE,
+    events::SUITE,
+    gate::SUITE,
+    thesis::SHORT,
+    thesis::LONG,
+    recordings::SUITE,
+    dthreads::SUITE,
+];

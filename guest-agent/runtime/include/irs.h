@@ -8,6 +8,14 @@
 extern "C" {
 #endif
 
+/* Under --policy dthreads, the calling thread sits out the next `phases` serial phases. */
+static __inline__ void irs_skip(unsigned phases)
+{
+    void (*runtime)(unsigned);
+    __asm__(".weak irs_skip_v1\n\tmovq irs_skip_v1@GOTPCREL(%%rip), %0" : "=r"(runtime));
+    if (runtime) runtime(phases);
+}
+
 /* Follows `trace` from now on, with all clocks at zero. `irs-vmm --trace` overrides it.
  * Call it while no other thread is in an event or waits for one. */
 void initialize_trace(const char *trace);

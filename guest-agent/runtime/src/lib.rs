@@ -16,8 +16,10 @@ mod interpose;
 
 mod api;
 mod heap;
+mod isolation;
 mod link;
 mod lock;
+mod modules;
 mod park;
 mod process;
 mod record;

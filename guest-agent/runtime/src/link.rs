@@ -114,6 +114,16 @@ pub fn claim(recording: bool) -> bool {
 
 /// Must come before any use of a slot.
 pub fn use_slots_up_to(highest: Thread) {
+    share_slots_up_to(highest);
+    page().status.highest.fetch_max(highest, Relaxed);
+}
+
+/// For threads that are processes, since none would see what another maps later.
+pub fn share_all_slots() {
+    share_slots_up_to(irs_trace::MAX_THREADS);
+}
+
+fn share_slots_up_to(highest: Thread) {
     let mut location = LOCATION.lock();
     if let Some(location) = location.as_mut().filter(|_| run::get().owner) {
         let needed = offset_of!(Page, slots) + (highest as usize + 1) * size_of::<Slot>();
@@ -124,7 +134,6 @@ pub fn use_slots_up_to(highest: Thread) {
             location.shared_bytes = end;
         }
     }
-    page().status.highest.fetch_max(highest, Relaxed);
 }
 
 /// The compiled `--trace`.

@@ -23,7 +23,7 @@ use crate::spin::Costs;
 use crate::thread::{Context, Place};
 use crate::visit::{STEALING, Visit};
 use crate::watchdog::Watchdog;
-use crate::{interpose, link, park, record, report, run, shadow, sys, tls};
+use crate::{interpose, isolation, link, park, record, report, run, shadow, sys, tls};
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// Whether another process of the job made this one.
@@ -215,6 +215,9 @@ pub fn note_threads() {
 
 /// The fork is an event, and the other threads' turns wait until it is made.
 extern "C" fn before_fork() {
+    if isolation::is_active() {
+        isolation::refuse("calls fork after it has created a thread");
+    }
     if let Some(mut visit) = Visit::enter() {
         visit.event(Kind::Other, |attempt| attempt.touch(Object::Births));
         visit.abandon();
@@ -278,7 +281,8 @@ extern "C" fn at_exit(_: *mut c_void) {
 /// The last event. The thread keeps the turn, so nothing that can be noticed comes after it.
 pub fn finish() {
     // The child of a `vfork` shares our memory, and is none of our threads.
-    let Some(me) = tls::context().filter(|_| run::get().process_id == sys::process_id()) else { return };
+    let is_ours = |me: &&Context| [run::get().process_id, me.kernel_id()].contains(&sys::process_id());
+    let Some(me) = tls::context().filter(is_ours) else { return };
     let is_in_visit = me.own().visiting.get() && me.presence().place() == Place::Inside;
     if run::get().mode.is_none() || is_in_visit {
         return;

@@ -1,7 +1,7 @@
 //! Telling the monitor what threads are doing, and why the run cannot go on.
 
 use alloc::format;
-use core::ffi::{CStr, c_int, c_void};
+use core::ffi::c_int;
 use core::fmt;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
@@ -13,7 +13,7 @@ use irs_sched::engine::{Object, State, Wait, WaitKind};
 use crate::api::time::real_now;
 use crate::scheduler::{Locked, Scheduler};
 use crate::thread::Context;
-use crate::{link, run, sys, tls};
+use crate::{link, modules, run, sys, tls};
 
 const CANNOT_FOLLOW: u8 = 122;
 const DEADLOCK: u8 = 123;
@@ -74,35 +74,19 @@ fn activity(kind: WaitKind) -> Activity {
 
 /// Lists the loaded files in the page.
 pub fn list_modules() {
-    unsafe extern "C" fn add(info: *mut libc::dl_phdr_info, _: usize, next: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a whole description, and `next` is the counter below.
-        let (info, next) = unsafe { (&*info, &mut *next.cast::<usize>()) };
-        // SAFETY: as above.
-        let (name, headers) = unsafe {
-            (
-                CStr::from_ptr(info.dlpi_name),
-                core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
-            )
-        };
-        let Some(module) = link::page().modules.get(*next) else { return 1 };
-        *next += 1;
-        let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
-        module.bias.store(info.dlpi_addr, Relaxed);
-        module.start.store(info.dlpi_addr + loaded().map(|it| it.p_vaddr).min().unwrap_or(0), Relaxed);
-        module
-            .end
-            .store(info.dlpi_addr + loaded().map(|it| it.p_vaddr + it.p_memsz).max().unwrap_or(0), Relaxed);
+    let mut places = link::page().modules.iter();
+    modules::for_each(|module| {
+        let Some(place) = places.next() else { return };
+        let segments = || module.segments().map(|(range, _)| range);
+        place.bias.store(module.bias as u64, Relaxed);
+        place.start.store(segments().map(|range| range.start).min().unwrap_or(0) as u64, Relaxed);
+        place.end.store(segments().map(|range| range.end).max().unwrap_or(0) as u64, Relaxed);
         let mut buffer = [0; 256];
-        module.path.set(if name.is_empty() {
-            sys::read_link(c"/proc/self/exe", &mut buffer)
-        } else {
-            name.to_bytes()
+        place.path.set(match module.name.to_bytes() {
+            [] => sys::read_link(c"/proc/self/exe", &mut buffer),
+            name => name,
         });
-        0
-    }
-    let mut next = 0_usize;
-    // SAFETY: `add` takes a pointer to a counter.
-    unsafe { libc::dl_iterate_phdr(Some(add), (&raw mut next).cast()) };
+    });
 }
 
 /// `culprit` can never go on; with 0, nobody can.

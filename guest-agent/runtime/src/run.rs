@@ -24,6 +24,8 @@ pub struct Run {
     pub plan: Plan<'static>,
     /// Whether the plan comes from `--trace`.
     pub plan_is_given: bool,
+    /// Whether threads are processes, each with its own view of memory.
+    pub is_isolated: bool,
     pub gate: Gate,
     pub recording: bool,
     pub real_time: bool,
@@ -49,6 +51,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     policy: Choice::Free,
     plan: Plan::new(&[]),
     plan_is_given: false,
+    is_isolated: false,
     gate: Gate::Default,
     recording: false,
     real_time: true,

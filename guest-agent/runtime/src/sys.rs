@@ -5,7 +5,8 @@ use core::arch::asm;
 use core::ffi::{CStr, c_int, c_long};
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicI32, AtomicU32};
 
 pub const PAGE: usize = 4096;
 pub const MILLISECOND: u64 = 1_000_000;
@@ -53,6 +54,17 @@ pub fn raise(signal: c_int) {
     call_without_pointers(libc::SYS_tgkill, [process_id() as usize, thread_id() as usize, signal as usize]);
 }
 
+/// Ends the process by a signal's default action.
+pub fn die_by(signal: c_int) {
+    let (default_action, only) = ([0_usize; 4], 1_u64 << (signal - 1));
+    // SAFETY: the kernel only reads the action and the set, which have its sizes.
+    unsafe {
+        call(libc::SYS_rt_sigaction, [signal as usize, &raw const default_action as usize, 0, 8]);
+        call(libc::SYS_rt_sigprocmask, [libc::SIG_UNBLOCK as usize, &raw const only as usize, 0, 8]);
+    }
+    raise(signal);
+}
+
 pub fn exit_process(status: u8) -> ! {
     loop {
         call_without_pointers(libc::SYS_exit_group, [status.into()]);
@@ -70,7 +82,9 @@ pub fn nanoseconds(time: libc::timespec) -> u64 {
 /// The user time of a thread, as sampled by timer ticks. It stands still while the thread's vCPU does.
 pub fn sampled_user_time(thread_id: i32) -> u64 {
     const PER_THREAD_USER_TIME: i32 = 5;
-    let clock = !thread_id << 3 | PER_THREAD_USER_TIME;
+    const PER_PROCESS_USER_TIME: i32 = 1;
+    let clock = !thread_id << 3
+        | if crate::isolation::is_active() { PER_PROCESS_USER_TIME } else { PER_THREAD_USER_TIME };
     let mut time = timespec(0);
     // SAFETY: `time` is ours to write.
     unsafe { call(libc::SYS_clock_gettime, [clock as usize, &raw mut time as usize]) };
@@ -83,11 +97,18 @@ pub fn cycles() -> u64 {
     unsafe { core::arch::x86_64::_rdtsc() }
 }
 
+static FUTEX_SCOPE: AtomicI32 = AtomicI32::new(libc::FUTEX_PRIVATE_FLAG);
+
+/// From now on the runtime's threads may be in different processes.
+pub fn share_futexes() {
+    FUTEX_SCOPE.store(0, Relaxed);
+}
+
 /// Sleeps while `word` is `expected`. Gives whether a signal handler ran.
 pub fn futex_wait(word: &AtomicU32, expected: u32, limit: Option<u64>) -> bool {
     let limit = limit.map(timespec);
     let limit = limit.as_ref().map_or(ptr::null(), ptr::from_ref);
-    let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let operation = (libc::FUTEX_WAIT | FUTEX_SCOPE.load(Relaxed)) as usize;
     // SAFETY: the kernel only reads `word` and `limit`.
     let result = unsafe {
         call(libc::SYS_futex, [word.as_ptr() as usize, operation, expected as usize, limit as usize])
@@ -96,7 +117,7 @@ pub fn futex_wait(word: &AtomicU32, expected: u32, limit: Option<u64>) -> bool {
 }
 
 pub fn futex_wake(word: &AtomicU32) {
-    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let operation = (libc::FUTEX_WAKE | FUTEX_SCOPE.load(Relaxed)) as usize;
     call_without_pointers(libc::SYS_futex, [word.as_ptr() as usize, operation, 1]);
 }
 
@@ -124,7 +145,8 @@ pub fn out_word(port: u16, value: u16) {
 }
 
 pub fn has_children() -> bool {
-    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT | libc::__WALL;
+    // This leaves out isolated threads, which signal nothing when they end.
+    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
     call_without_pointers(libc::SYS_waitid, [libc::P_ALL as usize, 0, 0, options as usize]) == 0
 }
 

@@ -1,7 +1,8 @@
 //! What the runtime keeps for each thread that it schedules.
 
 use alloc::boxed::Box;
-use core::cell::{Cell, UnsafeCell};
+use core::cell::{Cell, RefCell, UnsafeCell};
+use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -9,6 +10,7 @@ use irs_abi::schedule::SLOTS;
 use irs_sched::{Rng, Thread};
 
 use crate::heap::{self, Heap, SpareStacks};
+use crate::isolation::{Detector, View};
 use crate::park::Parker;
 use crate::run;
 
@@ -31,6 +33,8 @@ pub struct Context {
     pub cancels_asynchronously: AtomicBool,
     /// Set during an access so large that it is no sign of having left the hooks behind.
     pub in_long_access: AtomicBool,
+    /// Set when an isolated thread is about to end in the ordinary way.
+    pub has_departed: AtomicBool,
     presence: AtomicU64,
     own: Own,
 }
@@ -52,6 +56,8 @@ pub struct Own {
     pub last_slow_access: Cell<(u64, usize)>,
     pub random: Cell<Rng>,
     pub spare_stacks: SpareStacks,
+    pub view: RefCell<Option<View>>,
+    pub spin: RefCell<Detector>,
     heap: UnsafeCell<Heap>,
 }
 
@@ -99,6 +105,8 @@ impl Context {
             last_slow_access: Cell::new((0, 0)),
             random: Cell::new(Rng::new(0)),
             spare_stacks: SpareStacks::default(),
+            view: RefCell::new(None),
+            spin: RefCell::default(),
             heap: UnsafeCell::new(heap::for_thread(number)),
         };
         let context = Box::leak(Box::new(Self {
@@ -111,6 +119,7 @@ impl Context {
             cancel_pending: AtomicBool::new(false),
             cancels_asynchronously: AtomicBool::new(false),
             in_long_access: AtomicBool::new(false),
+            has_departed: AtomicBool::new(false),
             presence: AtomicU64::new(Place::Inside as u64),
             own,
         }));
@@ -139,6 +148,20 @@ impl Context {
     pub fn own(&self) -> &Own {
         debug_assert!(crate::tls::context().is_some_and(|current| current.number == self.number));
         &self.own
+    }
+
+    /// # Safety
+    /// The thread must be the current one, or must not allocate meanwhile.
+    pub unsafe fn used_heap(&self) -> Range<usize> {
+        // SAFETY: passed on to the caller.
+        unsafe { (*self.own.heap.get()).used() }
+    }
+
+    /// # Safety
+    /// The thread must leave its view alone for as long as the result is used.
+    pub unsafe fn view(&self) -> Option<&View> {
+        // SAFETY: passed on to the caller.
+        unsafe { (*self.own.view.as_ptr()).as_ref() }
     }
 
     pub fn kernel_id(&self) -> i32 {

@@ -118,7 +118,7 @@ fn stat_field(path: &str, index: usize) -> Option<Vec<u8>> {
 }
 
 fn is_asleep(kernel_id: i32) -> bool {
-    stat_field(&format!("/proc/self/task/{kernel_id}/stat\0"), 0).is_some_and(|state| state == b"S")
+    stat_field(&format!("/proc/{kernel_id}/task/{kernel_id}/stat\0"), 0).is_some_and(|state| state == b"S")
 }
 
 fn kernel_threads() -> usize {
@@ -173,7 +173,10 @@ pub fn patrol(scheduler: &mut Scheduler) {
         let has_stalled = (held_by_work || awaited.is_some()) && seen.computed() >= limit;
         let only_completes =
             awaited.is_some() && !run::get().is_ordered() && seen.presence.place() != Place::Call;
-        if is_blocked || has_stalled {
+        if has_stalled && run::get().is_isolated {
+            // Leaving it behind would not show it what it waits for, and it may just have much to do.
+            warn_of_stall(scheduler, context);
+        } else if is_blocked || has_stalled {
             if context.settle(seen.presence) {
                 leave_behind(scheduler, context, has_stalled);
                 role.into_iter().for_each(|role| complete_for(scheduler, role));
@@ -200,11 +203,16 @@ fn leave_behind(scheduler: &mut Scheduler, context: &'static Context, has_stalle
     scheduler.engine.go_outside(context.number);
     report::describe(scheduler, context.number);
     cancel::forward(scheduler, context);
-    if has_stalled && !core::mem::replace(&mut scheduler.watchdog.has_stalled, true) {
+    if has_stalled {
         link::add_caveat(Caveat::Stalled);
-        if let Some(me) = tls::context().filter(|_| run::get().owner) {
-            link::call(me.number, Call::Stalled, [context.number.into(), 0]);
-        }
+        warn_of_stall(scheduler, context);
+    }
+}
+
+fn warn_of_stall(scheduler: &mut Scheduler, context: &Context) {
+    let is_first = !core::mem::replace(&mut scheduler.watchdog.has_stalled, true);
+    if let Some(me) = tls::context().filter(|_| is_first && run::get().owner) {
+        link::call(me.number, Call::Stalled, [context.number.into(), 0]);
     }
 }
 
@@ -280,5 +288,5 @@ pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
             return Verdict::GoOn;
         }
     }
-    if kernel_threads() > engine.live().len() { Verdict::GoOn } else { Verdict::Stuck }
+    if !run.is_isolated && kernel_threads() > engine.live().len() { Verdict::GoOn } else { Verdict::Stuck }
 }

@@ -17,7 +17,7 @@ use alloc::vec::Vec;
 pub use objects::{Holder, Object};
 pub use wait::{Wait, WaitKind};
 
-use crate::policy::{Admission, Choice, Decision, Deed, Policy, UNLIMITED, Want};
+use crate::policy::{Admission, Choice, Decision, Deed, Notice, Policy, UNLIMITED, Want};
 use crate::{Stamp, Thread};
 use gates::Gates;
 use objects::Objects;
@@ -154,10 +154,23 @@ impl Engine {
         self.decide();
     }
 
+    pub fn notice(&mut self, thread: Thread, notice: Notice) {
+        self.policy.notice(thread, notice);
+        self.decide();
+    }
+
+    /// See [`Policy::group`].
+    pub fn group(&self, thread: Thread) -> Option<Thread> {
+        self.policy.group(thread)
+    }
+
     /// A thread gives back the turn.
     pub fn finish(&mut self, thread: Thread, deed: Deed, work: u64) {
         self.timers.charge_turn(deed);
-        self.fire_due_timers();
+        // The turns of different groups end in any order.
+        if self.group(thread).is_none() {
+            self.fire_due_timers();
+        }
         self.members[thread as usize].state = State::Stopped;
         self.policy.finish(thread, deed, work);
         self.decide();

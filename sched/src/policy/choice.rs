@@ -6,6 +6,7 @@ use core::fmt;
 use core::str::FromStr;
 
 use super::Policy;
+use super::dthreads::Dthreads;
 use super::free::Free;
 use super::lockstep::Lockstep;
 use super::qithread::{QiThread, Rules};
@@ -20,6 +21,7 @@ pub enum Choice {
     Lockstep,
     RoundRobin,
     QiThread(Rules),
+    Dthreads { partial: bool },
 }
 
 /// What a policy puts in a repeatable order.
@@ -41,7 +43,14 @@ pub enum ChoiceError {
 
 impl Choice {
     pub const QITHREAD: Self = Self::QiThread(Rules::ALL);
-    const ALL: [Self; 5] = [Self::Free, Self::Serial, Self::Lockstep, Self::RoundRobin, Self::QITHREAD];
+    const ALL: [Self; 6] = [
+        Self::Free,
+        Self::Serial,
+        Self::Lockstep,
+        Self::RoundRobin,
+        Self::QITHREAD,
+        Self::Dthreads { partial: true },
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -50,13 +59,14 @@ impl Choice {
             Self::Lockstep => "lockstep",
             Self::RoundRobin => "round-robin",
             Self::QiThread(_) => "qithread",
+            Self::Dthreads { .. } => "dthreads",
         }
     }
 
     pub fn order(self) -> Order {
         match self {
             Self::Free => Order::Nothing,
-            Self::RoundRobin | Self::QiThread(_) => Order::Synchronisation,
+            Self::RoundRobin | Self::QiThread(_) | Self::Dthreads { .. } => Order::Synchronisation,
             Self::Serial | Self::Lockstep => Order::Everything,
         }
     }
@@ -64,6 +74,11 @@ impl Choice {
     /// Whether threads run side by side on memory that they own.
     pub fn needs_ownership(self) -> bool {
         self == Self::Lockstep
+    }
+
+    /// Whether each thread works on a private view of memory.
+    pub fn isolates(self) -> bool {
+        matches!(self, Self::Dthreads { .. })
     }
 
     /// `sees_accesses` is whether running threads use up their budgets.
@@ -74,6 +89,7 @@ impl Choice {
             Self::Lockstep => Box::new(Lockstep::new(seed, sees_accesses)),
             Self::RoundRobin => Box::new(RoundRobin::default()),
             Self::QiThread(rules) => Box::new(QiThread::new(rules)),
+            Self::Dthreads { partial } => Box::new(Dthreads::new(partial)),
         }
     }
 }
@@ -91,6 +107,7 @@ impl FromStr for Choice {
                 word.strip_prefix('-').map_or((true, word.trim_start_matches('+')), |off| (false, off));
             let switched = match choice {
                 Self::QiThread(rules) => rules.switched(switch, on).map(Self::QiThread),
+                Self::Dthreads { .. } if switch == "partial" => Some(Self::Dthreads { partial: on }),
                 _ => None,
             };
             choice = switched
@@ -105,6 +122,7 @@ impl fmt::Display for Choice {
         out.write_str(self.name())?;
         match self {
             Self::QiThread(rules) => rules.switched_off().try_for_each(|rule| write!(out, ",-{rule}")),
+            Self::Dthreads { partial: false } => out.write_str(",-partial"),
             _ => Ok(()),
         }
     }

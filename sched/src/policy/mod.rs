@@ -5,6 +5,7 @@
 //! requests arrive.
 
 mod choice;
+mod dthreads;
 mod free;
 mod lockstep;
 mod qithread;
@@ -32,6 +33,14 @@ pub trait Policy: Send {
     /// `thread` leaves the order, whatever it was doing.
     fn remove(&mut self, thread: Thread);
 
+    /// A running thread says something of what it will do. That alone leads to no turn.
+    fn notice(&mut self, _thread: Thread, _notice: Notice) {}
+
+    /// The group in which `thread` takes its turns, while several groups take theirs side by side.
+    fn group(&self, _thread: Thread) -> Option<Thread> {
+        None
+    }
+
     /// The next decision. This is called until it gives none, after any of the above.
     fn decide(&mut self) -> Option<Decision>;
 }
@@ -48,6 +57,14 @@ pub enum Want {
     Turn(Kind),
     /// A new budget.
     Budget,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// Its next turn is to lock the mutex at this address with no time limit, or to unlock it.
+    Mutex(usize),
+    /// It sits out this many serial phases.
+    Skip(u32),
 }
 
 /// What a thread did with its turn.

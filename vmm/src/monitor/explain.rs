@@ -37,7 +37,14 @@ pub struct Explainer<'a> {
     pub trace: Option<&'a TraceFile>,
 }
 
-pub fn stall(thread: Thread) -> String {
+pub fn stall(thread: Thread, is_isolated: bool) -> String {
+    if is_isolated {
+        return format!(
+            "warning: thread {thread} has long been running with no synchronisation, and the others wait for it\n  \
+             until it synchronises, it sees nothing that they write\n\
+             help: if it spins, put sched_yield() in its loop; if it has much to do, call irs_skip() first"
+        );
+    }
     format!(
         "warning: thread {thread} has long been running code that gives no events, and may be spinning there\n  \
          the others now go on without it, so this run may not repeat\n\

@@ -207,6 +207,7 @@ fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) 
         (None, Order::Everything) if sees_races || policy == Choice::Serial => {
             "repeats with this seed, data races included"
         }
+        (None, _) if policy.isolates() => "repeats, data races included",
         (None, _) if mode == Mode::Marked => "repeats with this seed, if every racy access is marked",
         (None, _) => "repeats with this seed, if it has no data race",
     }

@@ -63,6 +63,11 @@ pub enum Verdict {
 pub enum Error {
     #[error("the trace is too large: it compiles to {0} bytes, and the limit is {limit}", limit = region::PLAN.len())]
     PlanTooLarge(usize),
+    #[error(
+        "--policy dthreads cannot be used with {0}: a trace orders events on one memory, and here each thread has its own view\n\
+         help: a run under dthreads repeats without a trace"
+    )]
+    Isolated(&'static str),
     #[error("cannot hand the trace to the guest")]
     Plan(#[source] io::Error),
     #[error("the text given to initialize_trace is longer than {MAX_EMBEDDED_BYTES} bytes")]
@@ -106,6 +111,11 @@ impl Monitor {
         schedule: Schedule,
         warn: impl Fn(String) + Send + Sync + 'static,
     ) -> Result<Self, Error> {
+        let with_traces = [(schedule.trace.is_some(), "--trace"), (schedule.record.is_some(), "--record")];
+        let isolates = schedule.policy.is_some_and(Choice::isolates);
+        if let Some((_, option)) = with_traces.into_iter().find(|&(is_given, _)| is_given && isolates) {
+            return Err(Error::Isolated(option));
+        }
         let plan = schedule.trace.as_ref().map(|file| plan::compile(file.trace())).unwrap_or_default();
         if plan.len() > region::PLAN.len() {
             return Err(Error::PlanTooLarge(plan.len()));
@@ -191,7 +201,7 @@ impl Monitor {
             (Some(Call::TraceText), _) if !state.trace_is_given => state.take_text(page, words[0] != 0)?,
             (Some(Call::Flush), _) => state.recorder.as_mut().ok_or(Error::Garbled)?.drain(&page.log)?,
             (Some(Call::Stalled), _) if !std::mem::replace(&mut state.has_warned, true) => {
-                (self.warn)(explain::stall(thread()?));
+                (self.warn)(explain::stall(thread()?, state.schedule.policy.is_some_and(Choice::isolates)));
             }
             (Some(Call::Stuck), _) => return Err(Verdict::Stuck(thread()?)),
             (Some(Call::Departed), _) => {

@@ -56,6 +56,11 @@ pub fn defer(deferred: bool) {
 /// Tells libc of a pending request, for a thread that has gone where we cannot act on it.
 pub fn forward(scheduler: &Scheduler, target: &Context) {
     if target.cancel_pending.load(Relaxed) {
+        if crate::isolation::is_active() {
+            crate::isolation::refuse(
+                "cancels a thread asynchronously, or while it waits for the outside world",
+            );
+        }
         let handle = scheduler.handles.iter().find(|(_, handle)| handle.thread == target.number);
         if let Some((&handle, _)) = handle {
             // SAFETY: a thread in the table has not been joined.

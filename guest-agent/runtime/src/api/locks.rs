@@ -7,7 +7,7 @@ use core::ffi::c_int;
 
 use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
-use irs_sched::policy::Deed;
+use irs_sched::policy::{Deed, Notice};
 use libc::{
     CLOCK_REALTIME, EBUSY, clockid_t, pthread_mutex_t, pthread_rwlock_t, pthread_spinlock_t, timespec,
 };
@@ -205,11 +205,14 @@ pub unsafe fn unlock_in_turn<L: Lock>(attempt: &mut Attempt, lock: L) -> c_int {
 }
 
 /// Gives `None` if the call is not ours to handle.
-unsafe fn acquire(lock: impl Lock, deadline: Option<Deadline>) -> Option<c_int> {
+unsafe fn acquire<L: Lock>(lock: L, deadline: Option<Deadline>) -> Option<c_int> {
     let is_ready = |_| if lock.looks_free() { Woken::Notified } else { Woken::TimedOut };
     let probe =
         lock.is_shared().then(|| Probe { is_ready: &is_ready, can_wait: false, external: lock.is_robust() });
     let mut visit = Visit::enter()?;
+    if L::KIND == WaitKind::Mutex && deadline.is_none() && probe.is_none() {
+        visit.give_notice(Notice::Mutex(lock.address()));
+    }
     let outcome = visit.wait(Kind::Lock, &Limits { deadline, probe, ..Limits::NONE }, |attempt| {
         match try_in_turn(attempt, lock) {
             Some(result) => Ok(Ok(result)),
@@ -240,7 +243,10 @@ pub unsafe fn try_acquire(lock: impl Lock) -> c_int {
 pub unsafe fn release(lock: impl Lock) -> c_int {
     lock.is_shared();
     match Visit::enter() {
-        Some(mut visit) => visit.event(Kind::Unlock, |attempt| unlock_in_turn(attempt, lock)),
+        Some(mut visit) => {
+            visit.give_notice(Notice::Mutex(lock.address()));
+            visit.event(Kind::Unlock, |attempt| unlock_in_turn(attempt, lock))
+        }
         None => (lock.unlock(), nudge()).0,
     }
 }

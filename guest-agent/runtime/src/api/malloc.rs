@@ -16,7 +16,7 @@ unsafe extern "C" {
 }
 
 #[inline]
-fn allocate(size: usize, align: usize) -> Option<(*mut c_void, bool)> {
+pub fn allocate(size: usize, align: usize) -> Option<(*mut c_void, bool)> {
     let (address, zeroed) = tls::context()?.own().with_heap(|heap| heap.allocate(size, align))?;
     Some((address as *mut c_void, zeroed))
 }

@@ -14,6 +14,7 @@ mod conditions;
 mod descriptors;
 mod futex;
 mod hooks;
+mod isolated;
 mod locks;
 mod malloc;
 mod marked;

@@ -13,7 +13,7 @@ use libc::pthread_once_t;
 use super::locks::field;
 use super::{CONTINUE_UNWIND, atomics, futex};
 use crate::visit::{Limits, Visit};
-use crate::{heap, tls};
+use crate::{heap, isolation, tls};
 
 const DONE: c_int = 2;
 
@@ -98,7 +98,7 @@ const BUSY: u32 = 1 << 8;
 const AWAITED: u32 = 1 << 16;
 
 unsafe fn guard_event<R>(guard: *mut u32, act: impl FnOnce(&AtomicU32) -> R) -> R {
-    atomics::event(Kind::AtomicWrite, guard, || act(AtomicU32::from_ptr(guard)))
+    isolation::in_turn(|| atomics::event(Kind::AtomicWrite, guard, || act(AtomicU32::from_ptr(guard))))
 }
 
 unsafe fn guard_futex(guard: *mut u32, command: c_int, value: u32) {

@@ -77,7 +77,7 @@ export! {
     }
 
     fn pthread_kill(handle: libc::pthread_t, signal: c_int) -> c_int {
-        let send = || real!(pthread_kill(handle, signal));
+        let send = || super::isolated::kill_thread(handle, signal).unwrap_or_else(|| real!(pthread_kill(handle, signal)));
         // The handler would run within the visit.
         if handle == libc::pthread_self() { send() } else { changing_readiness(send) }
     }

@@ -51,7 +51,7 @@ unsafe fn is_standard(stream: *mut FILE) -> bool {
 
 /// A file that is written a byte at a time is seldom shared, and a turn for each byte would be dear.
 unsafe fn put_byte(stream: *mut FILE, call: impl FnOnce() -> c_int) -> c_int {
-    if is_standard(stream) { to_stream(stream, call) } else { call() }
+    if is_standard(stream) || crate::isolation::is_active() { to_stream(stream, call) } else { call() }
 }
 
 /// For a run that we are about to end: what it has printed may say why.

@@ -19,6 +19,7 @@ use libc::{clockid_t, pthread_attr_t, pthread_t, timespec};
 
 use super::time::deadline_at;
 use super::{error_of, world};
+use crate::isolation::{self, spawn};
 use crate::role::Role;
 use crate::scheduler::{self, Handle, Scheduler};
 use crate::sys::{self, PAGE};
@@ -44,6 +45,7 @@ struct Launch {
     argument: *mut c_void,
     context: &'static Context,
     created: Stamp,
+    birth: Option<&'static spawn::Birth>,
 }
 
 pub fn prepare() {
@@ -99,7 +101,9 @@ fn set_exit_round(round: usize) {
 
 extern "C" fn run_thread(launch: *mut c_void) -> *mut c_void {
     // SAFETY: `create` gave up this box.
-    let Launch { start, argument, context, created } = *unsafe { Box::from_raw(launch.cast::<Launch>()) };
+    let Launch { start, argument, context, created, birth } =
+        *unsafe { Box::from_raw(launch.cast::<Launch>()) };
+    birth.inspect(|birth| birth.separate(context));
     tls::set_site(start as usize + 1);
     become_thread(context).event(Kind::Begin, |attempt| attempt.follow(created));
     // SAFETY: the program asked for this call.
@@ -120,6 +124,15 @@ extern "C" fn on_exit(round: *mut c_void) {
     if run::get().counts_synchronisation() {
         visit.check_total(Role::of(role));
     }
+    if isolation::is_active() {
+        if visit.scheduler().engine.live().len() == 1 {
+            drop(visit);
+            // SAFETY: it is what libc does when the last thread ends.
+            unsafe { libc::exit(0) };
+        }
+        spawn::mark_ended();
+        visit.commit_view();
+    }
     let scheduler = visit.scheduler();
     if scheduler.engine.player(role) == Some(me.number) {
         link::slot(role).ended.store(1, Relaxed);
@@ -136,6 +149,9 @@ extern "C" fn on_exit(round: *mut c_void) {
     visit.check_idle();
     park::count_busy(-1);
     visit.abandon();
+    if isolation::is_active() {
+        spawn::depart(me);
+    }
     tls::set_context(None);
 }
 
@@ -147,6 +163,7 @@ pub unsafe fn create(
 ) -> c_int {
     if tls::context().or_else(process::start_late).is_some() {
         process::engage(Mode::Unmodified);
+        spawn::prepare();
     }
     let Some(mut visit) = Visit::enter() else {
         return real!(pthread_create(handle, asked, start, argument));
@@ -162,8 +179,10 @@ pub unsafe fn create(
 
     let (mut attributes, detached) = copy_attributes(asked);
     let stack = place_stack(&mut attributes, context.number, visit.me);
-    let launch = Box::into_raw(Box::new(Launch { start, argument, context, created }));
+    let birth = isolation::is_active().then(|| spawn::Birth::new(visit.me, stack.clone()));
+    let launch = Box::into_raw(Box::new(Launch { start, argument, context, created, birth }));
     let error = real!(pthread_create(handle, &raw const attributes, run_thread, launch.cast()));
+    birth.inspect(|birth| birth.complete(error));
     if error == 0 {
         visit.scheduler().handles.insert(*handle, Handle { thread: context.number, detached, stack });
     } else {
@@ -210,7 +229,7 @@ unsafe fn place_stack(
     let (mut start, mut size) = (ptr::null_mut(), 0);
     libc::pthread_attr_getstack(attributes, &raw mut start, &raw mut size);
     // glibc keeps a stack's top, which is null unless the program has a stack of its own.
-    if start.addr().wrapping_add(size) != 0 {
+    if start.addr().wrapping_add(size) != 0 && !isolation::is_active() {
         return None;
     }
     libc::pthread_attr_getstacksize(attributes, &raw mut size);
@@ -224,8 +243,10 @@ unsafe fn place_stack(
 }
 
 unsafe fn release_stack(handle: Option<Handle>) {
-    if let Some(stack) = handle.and_then(|handle| handle.stack) {
-        sys::advise(stack, libc::MADV_DONTNEED);
+    match handle {
+        Some(Handle { thread, .. }) if isolation::is_active() => isolation::forget_stack(thread),
+        Some(Handle { stack: Some(stack), .. }) => sys::advise(stack, libc::MADV_DONTNEED),
+        _ => {}
     }
 }
 
@@ -270,14 +291,19 @@ pub unsafe fn join(
         Ok(Some(0)) => {
             let joined = visit.scheduler().handles.remove(&handle);
             visit.complete();
-            visit.give_back_turn();
+            // libc's list of threads changes, and an isolated thread needs the turn for that.
+            if !isolation::is_active() {
+                visit.give_back_turn();
+            }
             visit.unlock();
             // It has had its last event, and needs nobody to reach its end.
             let is_gone = spin::before_sleep(|| real!(pthread_tryjoin_np(handle, result)) == 0);
             let error = if is_gone { 0 } else { real!(pthread_join(handle, result)) };
             // In other modes, what a thread may do with memory goes by whose arena it is in.
             match joined {
-                Some(Handle { stack: Some(stack), .. }) if run::get().mode == Some(Mode::Marked) => {
+                Some(Handle { stack: Some(stack), .. })
+                    if run::get().mode == Some(Mode::Marked) && !isolation::is_active() =>
+                {
                     visit.me.own().spare_stacks.put(stack);
                 }
                 _ => release_stack(joined),

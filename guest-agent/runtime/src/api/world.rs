@@ -64,6 +64,9 @@ unsafe fn map(
         | libc::MAP_32BIT
         | libc::MAP_HUGETLB
         | libc::MAP_GROWSDOWN;
+    if crate::isolation::is_active() {
+        return super::isolated::map(address, length, access, flags, fd, offset);
+    }
     let me = tls::context().filter(|_| address.is_null() && flags & is_placed == 0);
     match me.and_then(|me| me.own().with_heap(|heap| heap.place_mapping(length))) {
         Some(place) => real!(mmap(place as *mut c_void, length, access, flags | libc::MAP_FIXED, fd, offset)),

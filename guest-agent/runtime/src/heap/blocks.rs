@@ -154,7 +154,7 @@ impl Heap {
         }
         let (block, class) = (header.link, header.class as usize);
         let size = size_of_class(class);
-        if size >= LARGE_BLOCK && self.free.bytes + size > KEPT_BYTES {
+        if size >= LARGE_BLOCK && self.free.bytes + size > KEPT_BYTES && !crate::isolation::is_active() {
             // SAFETY: the block is free, and its headers lie before these pages.
             unsafe {
                 sys::advise(address.next_multiple_of(PAGE)..(block + size) & !(PAGE - 1), libc::MADV_DONTNEED)
@@ -175,6 +175,16 @@ impl Heap {
             self.fresh.end = start;
             start
         })
+    }
+
+    /// Where blocks have been given out.
+    pub fn used(&self) -> Range<usize> {
+        self.extent.start..self.fresh.start
+    }
+
+    /// Where mappings have been placed.
+    pub fn placed(&self) -> Range<usize> {
+        self.fresh.end..self.extent.end
     }
 
     /// `ending` is whether this is the thread's last chance.

@@ -290,6 +290,8 @@ impl Visit {
         // Atomics take the turn under some policies only, and a replay must trade as its recording did.
         let is_atomic = matches!(kind, Kind::AtomicRead | Kind::AtomicWrite);
         let in_repeatable_order = (role.is_some() && !is_atomic) || run.mode == Some(Mode::Marked);
+        let in_repeatable_order =
+            in_repeatable_order && !(run.is_isolated && scheduler.engine.group(me.number).is_some());
         let traded = me.own().with_heap(|heap| {
             let trades = in_repeatable_order && heap.wants_to_trade(kind == Kind::Exit);
             trades.then(|| heap.trade(&mut scheduler.pool, kind == Kind::Exit)).map(|()| Object::Heap)

@@ -3,6 +3,7 @@
 //! A visit takes the scheduler's lock and the turn only when it needs them, and gives back both when it
 //! is dropped. Then it works out how far the thread may go before it must come again.
 
+mod commit;
 mod event;
 mod gate;
 mod memory;
@@ -113,6 +114,7 @@ impl Visit {
     }
 
     fn request(&mut self, want: Want) {
+        self.seal_view();
         let (me, work) = (self.me.number, self.work());
         self.scheduler().engine.request(me, want, work);
         self.await_grant();
@@ -125,6 +127,7 @@ impl Visit {
 
     pub fn give_back_turn(&mut self) {
         if self.has_turn {
+            self.commit_view();
             // With no order, the others may be hard at work unseen, so a yield must not hurry their timeouts.
             let deed = if run::get().is_ordered() { self.deed } else { Deed::Other };
             let (me, work) = (self.me.number, self.work());
@@ -147,6 +150,7 @@ impl Visit {
     pub fn outside<R>(&mut self, call: impl FnOnce() -> R) -> R {
         self.complete();
         self.take_turn(Kind::Other);
+        self.update_view();
         let me = self.me.number;
         self.scheduler().engine.go_outside(me);
         self.has_turn = false;

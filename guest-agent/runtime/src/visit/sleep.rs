@@ -59,6 +59,7 @@ impl Visit {
         let deadline =
             limits.deadline.map(|deadline| if run::get().real_time { u64::MAX } else { deadline.at });
         self.stealing = None;
+        self.commit_view();
         self.scheduler().engine.block(me, wait, deadline);
         let interrupted = self.await_state(limits);
         let expired = self.scheduler().engine.take_expiry(me);
@@ -68,7 +69,9 @@ impl Visit {
     /// Waits for the turn or a budget. Gives whether a signal cut the wait short.
     #[inline]
     pub(super) fn await_state(&mut self, limits: &Limits) -> bool {
-        !self.is_granted() && self.await_slowly(limits)
+        let interrupted = !self.is_granted() && self.await_slowly(limits);
+        self.update_view();
+        interrupted
     }
 
     #[inline]

@@ -1,0 +1,58 @@
+//! The moments at which an isolated thread's view is sealed, committed and opened.
+//!
+//! A turn starts with a commit of what the thread wrote on its way there, and with a fresh view. It ends
+//! with a commit of what the turn itself wrote, such as a lock's word or a stream's buffer.
+
+use irs_sched::Thread;
+use irs_sched::policy::Notice;
+
+use super::Visit;
+use crate::isolation::{self, View};
+
+impl Visit {
+    /// The scheduler is let go meanwhile, so that threads do this work side by side.
+    fn with_view(&mut self, act: impl FnOnce(&mut View, Option<Thread>)) {
+        let me = self.me;
+        let group = self.scheduler().engine.group(me.number);
+        self.unlock();
+        if let Some(view) = me.own().view.borrow_mut().as_mut() {
+            act(view, group);
+        }
+    }
+
+    /// Comes before a wait for the turn.
+    #[inline]
+    pub(super) fn seal_view(&mut self) {
+        if isolation::is_active() {
+            self.with_view(|view, _| view.seal());
+        }
+    }
+
+    /// Comes before the turn is given up.
+    #[inline]
+    pub fn commit_view(&mut self) {
+        if isolation::is_active() {
+            self.with_view(View::commit);
+        }
+    }
+
+    /// Comes when the thread is granted the turn, or leave to run.
+    #[inline]
+    pub(super) fn update_view(&mut self) {
+        if isolation::is_active() {
+            if self.has_turn {
+                self.commit_view();
+            }
+            self.with_view(View::open);
+        }
+    }
+
+    /// Tells the policy of isolated threads what this one is about to do.
+    #[inline]
+    pub fn give_notice(&mut self, notice: Notice) {
+        if isolation::is_active() {
+            let me = self.me.number;
+            self.scheduler().engine.notice(me, notice);
+        }
+    }
+}
