@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod cli;
+pub mod debug;
 pub mod embedded;
 pub mod error;
 pub mod initramfs;

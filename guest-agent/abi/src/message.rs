@@ -71,6 +71,23 @@ messages! {
         13 Kill(),
         /// Asks for [`ToMonitor::InputWanted`].
         14 InputOffered(),
+        /// Has the program traced, and stopped before its first instruction. Part of the job.
+        32 Trace(),
+        /// This and the next five each get a [`ToMonitor::Answer`].
+        33 ReadMemory(address, length),
+        34 WriteMemory(address; bytes),
+        35 ReadAuxiliary(),
+        36 ReadRegisters(thread),
+        37 WriteRegisters(thread; registers),
+        /// Stops all threads, and answers with their ids.
+        38 Freeze(),
+        39 Breakpoints(; addresses),
+        /// Four addresses and the control register, for each thread from when it is next resumed.
+        40 DebugRegisters(; values),
+        /// These also resume all threads that are frozen.
+        41 Continue(thread, signal),
+        42 Step(thread, signal),
+        43 Detach(thread, signal),
     }
 }
 
@@ -94,5 +111,8 @@ messages! {
         9 Warning(; text),
         /// Whether the program seems to be waiting for input.
         10 InputWanted(wanted),
+        32 Answer(; bytes),
+        /// `why` is explained in [`crate::debug`]. All output up to the stop has been sent.
+        33 Stopped(thread, why; registers),
     }
 }

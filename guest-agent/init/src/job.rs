@@ -22,6 +22,7 @@ const PRELOAD: &[u8] = b"LD_PRELOAD=";
 pub struct Job {
     pub command: Command,
     pub wants_files: bool,
+    pub is_traced: bool,
     /// Where the root is not ours, our own files are kept in memory instead.
     stand_ins: HashMap<PathBuf, File>,
 }
@@ -63,6 +64,7 @@ pub fn receive(world: &World, link: &mut Link) -> io::Result<Job> {
                 job.command.directory = sys::path(path).into();
                 job.wants_files = wants_files != 0;
             }
+            ToAgent::Trace {} => job.is_traced = true,
             ToAgent::Argument { bytes } => job.command.arguments.push(bytes.into()),
             ToAgent::Variable { bytes } => job.command.environment.push(bytes.into()),
             ToAgent::Start { one_output, path } => {

@@ -9,6 +9,7 @@ mod process;
 mod readers;
 mod relay;
 mod sys;
+mod tracer;
 mod world;
 mod written;
 
@@ -61,6 +62,7 @@ fn run_job(world: &World, link: &mut Link, standby: Standby, mut relay: Relay) -
     }
     let job = job::receive(world, link)?;
     let census = world.has_own_root().then(|| Census::take(&job.command.directory));
+    relay.tracer = job.is_traced.then(|| tracer::Tracer::attach(standby.pid())).transpose()?;
     let program = standby.start(&job.command)?;
     link.send(ToMonitor::Started {})?;
     relay.run(link, program)?;

@@ -88,6 +88,10 @@ impl Standby {
         Ok(Self { program, orders, complaints })
     }
 
+    pub fn pid(&self) -> libc::pid_t {
+        self.program.pid
+    }
+
     pub fn start(self, command: &Command) -> io::Result<Program> {
         let Self { mut program, mut orders, complaints } = self;
         orders.write_all(&command.encode())?;

@@ -9,10 +9,12 @@ use irs_abi::message::{INPUT_WINDOW, ToAgent, ToMonitor};
 
 use crate::link::Link;
 use crate::process::Program;
+use crate::tracer::Tracer;
 use crate::world::descriptor_path;
 use crate::{readers, sys};
 
 pub struct Relay {
+    pub tracer: Option<Tracer>,
     child_signals: File,
     /// Input for which the program's pipe has had no room yet.
     input: VecDeque<u8>,
@@ -26,17 +28,22 @@ pub struct Relay {
 impl Relay {
     pub fn new() -> io::Result<Self> {
         let input = VecDeque::with_capacity(INPUT_WINDOW);
-        Ok(Self { child_signals: sys::child_signals()?, input, input_ended: false, offered: false, taken: 0 })
+        Ok(Self {
+            tracer: None,
+            child_signals: sys::child_signals()?,
+            input,
+            input_ended: false,
+            offered: false,
+            taken: 0,
+        })
     }
 
     pub fn run(&mut self, link: &mut Link, mut program: Program) -> io::Result<()> {
         let status = self.relay_until_exit(link, &mut program)?;
         let run_ns = program.started.elapsed().as_nanos() as u64;
         program.kill();
-        while sys::reap(0).is_some() {}
-        for index in 0..program.outputs.len() {
-            while forward_output(link, &mut program, index)? {}
-        }
+        while self.reap(0)?.is_some() {}
+        forward_rest(link, &mut program)?;
         link.send(ToMonitor::Exited { status: status as u64, run_ns })
     }
 
@@ -44,6 +51,7 @@ impl Relay {
         loop {
             self.obey(link, program)?;
             self.feed(program)?;
+            self.tracer.iter_mut().try_for_each(|tracer| tracer.send_news(link))?;
             // Nothing here may wait for room, or an order to kill would wait too.
             if self.taken >= INPUT_WINDOW / 4 && link.has_room() {
                 link.send(ToMonitor::InputTaken { count: std::mem::take(&mut self.taken) as u64 })?;
@@ -73,12 +81,26 @@ impl Relay {
             }
             if children {
                 self.child_signals.read_exact(&mut [0; size_of::<libc::signalfd_siginfo>()])?;
-                let mut ended = std::iter::from_fn(|| sys::reap(libc::WNOHANG));
-                if let Some((_, status)) = ended.find(|(pid, _)| *pid == program.pid) {
-                    return Ok(status);
+                while let Some((pid, status)) = self.reap(libc::WNOHANG)? {
+                    if pid == program.pid {
+                        return Ok(status);
+                    }
+                }
+                if self.tracer.as_ref().is_some_and(Tracer::has_news) {
+                    forward_rest(link, program)?;
                 }
             }
         }
+    }
+
+    /// The next child that has ended. Those that have only stopped are the tracer's.
+    fn reap(&mut self, flags: i32) -> io::Result<Option<(libc::pid_t, i32)>> {
+        while let Some((pid, status)) = sys::reap(flags) {
+            if !self.tracer.as_mut().map_or(Ok(false), |tracer| tracer.notice(pid, status))? {
+                return Ok(Some((pid, status)));
+            }
+        }
+        Ok(None)
     }
 
     fn obey(&mut self, link: &mut Link, program: &mut Program) -> io::Result<()> {
@@ -89,7 +111,7 @@ impl Relay {
                 ToAgent::InputOffered {} => self.offered = true,
                 ToAgent::CloseOutput { descriptor } => program.outputs[usize::from(descriptor == 2)] = None,
                 ToAgent::Kill {} => program.kill(),
-                _ => {}
+                order => self.tracer.iter_mut().for_each(|tracer| tracer.obey(order)),
             }
         }
         Ok(())
@@ -110,6 +132,13 @@ impl Relay {
         }
         Ok(())
     }
+}
+
+fn forward_rest(link: &mut Link, program: &mut Program) -> io::Result<()> {
+    for index in 0..program.outputs.len() {
+        while forward_output(link, program, index)? {}
+    }
+    Ok(())
 }
 
 /// Returns whether there was anything to forward.

@@ -15,6 +15,7 @@ extern crate alloc;
 mod interpose;
 
 mod api;
+mod debug;
 mod heap;
 mod isolation;
 mod link;

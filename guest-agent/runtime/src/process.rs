@@ -1,5 +1,6 @@
 //! The life of the process: its start, the moment its events begin to count, forks, and its end.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ffi::{CStr, c_int, c_void};
 use core::ptr;
@@ -12,7 +13,7 @@ use irs_abi::schedule::{Caveat, Mode};
 use irs_sched::engine::Object;
 use irs_sched::gate::Gate;
 use irs_sched::plan::{Coverage, Plan};
-use irs_sched::policy::{Choice, Order};
+use irs_sched::policy::{Choice, Linear, Order};
 use irs_sched::{Kind, Thread};
 
 use crate::api::{threads, world};
@@ -79,6 +80,7 @@ fn start(location: Option<&CStr>) {
         run::update(|run| {
             run.monitored = location.is_some();
             run.process_id = sys::process_id();
+            run.debugged = crate::debug::attach();
             run.asked_policy = str::from_utf8(&policy).ok().and_then(|name| name.parse().ok());
             run.real_time = settings.real_time.load(Relaxed) != 0 || !run.monitored;
             run.seed = settings.seed.load(Relaxed);
@@ -182,7 +184,12 @@ pub unsafe fn switch_policy(policy: Choice) {
         cast(&mut scheduler::lock(), me.number, me);
     }
     if let Some(mut visit) = Visit::enter() {
-        visit.scheduler().engine.set_policy(policy.build(run.seed, run.is_instrumented()));
+        let policy = policy.build(run.seed, run.is_instrumented());
+        visit.scheduler().engine.set_policy(if run.debugged {
+            Box::new(Linear::new(policy))
+        } else {
+            policy
+        });
         visit.await_grant();
     }
 }
@@ -253,6 +260,7 @@ extern "C" fn after_fork_in_child() {
     unsafe {
         run::update(|run| {
             (run.owner, run.recording, run.gate, run.plan) = (false, false, Gate::Default, Plan::default());
+            run.debugged = false;
             run.process_id = sys::process_id();
         });
     }

@@ -127,6 +127,10 @@ pub fn departed(locked: Option<Locked>, role: Thread, how: Departure) -> ! {
 /// Ends the run. Whoever takes the scheduler's lock from now on stops, so what is described stays true.
 fn end(locked: Option<Locked>, call: Call, words: [u64; 2]) -> ! {
     let me = tls::context().map_or(1, |context| context.number);
+    let mut stand = crate::debug::Stand::default();
+    if let Some(context) = tls::context() {
+        stand.show(context);
+    }
     let mut sleepers = 0;
     ENDING.store(true, Release);
     if let Some(scheduler) = locked {

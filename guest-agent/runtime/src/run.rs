@@ -27,6 +27,8 @@ pub struct Run {
     /// Whether threads are processes, each with its own view of memory.
     pub is_isolated: bool,
     pub gate: Gate,
+    /// Whether a debugger follows this process, so that one thread runs at a time.
+    pub debugged: bool,
     pub recording: bool,
     pub real_time: bool,
     pub seed: u64,
@@ -53,6 +55,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     plan_is_given: false,
     is_isolated: false,
     gate: Gate::Default,
+    debugged: false,
     recording: false,
     real_time: true,
     seed: 0,
@@ -82,7 +85,7 @@ impl Run {
     /// Whether the policy orders anything, so that whatever other threads may notice needs the turn.
     #[inline]
     pub fn is_ordered(&self) -> bool {
-        self.policy.order() != Order::Nothing
+        self.policy.order() != Order::Nothing || self.debugged
     }
 
     #[inline]

@@ -7,6 +7,7 @@
 mod choice;
 mod dthreads;
 mod free;
+mod linear;
 mod lockstep;
 mod qithread;
 mod round_robin;
@@ -14,6 +15,7 @@ mod serial;
 mod slice;
 
 pub use choice::{Choice, ChoiceError, Order};
+pub use linear::Linear;
 
 use crate::{Kind, Thread};
 

@@ -130,6 +130,7 @@ impl Options {
             out,
             console,
             streams,
+            probe: None,
             plug: Plug::default(),
         })
     }

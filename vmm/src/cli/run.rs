@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{EXIT_FAILURE, Voice, guest, say, schedule};
+use crate::debug::{self, Launch};
 use crate::embedded;
 use crate::error::{Diagnose, Failure};
-use crate::monitor::{Monitor, Verdict};
+use crate::monitor::{Monitor, Schedule, Verdict};
 use crate::region::Region;
 use crate::report::Report;
-use crate::session::{self, Ending};
+use crate::session::{self, Ending, Session};
 
 const EXIT_CANNOT_FOLLOW: u8 = 122;
 const EXIT_DEADLOCK: u8 = 123;
@@ -27,6 +28,9 @@ pub struct Options {
     /// Write facts about the run to FILE, as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
+    /// Wait for gdb on this port of 127.0.0.1, and let it run the program both ways; 0 picks a port
+    #[arg(long, value_name = "PORT", conflicts_with_all = ["record", "real_time", "gate"])]
+    gdb: Option<u16>,
     #[command(flatten)]
     voice: Voice,
     #[command(flatten)]
@@ -46,27 +50,23 @@ impl Diagnose for NothingToRun {
 }
 
 pub fn run(options: Options) -> Result<u8, Failure> {
-    let Options { command, report, voice, guest, schedule } = options;
+    let Options { command, report, gdb, voice, guest, schedule } = options;
     let schedule = schedule.schedule(guest.vcpus)?;
-    let session = match &schedule.trace {
-        _ if !command.is_empty() => guest.session(command, None, voice)?,
-        Some(file) => {
-            let counts = file.trace().horizons().into_iter().map(|count| count.to_string().into());
-            guest.session(
-                ["order".into()].into_iter().chain(counts).collect(),
-                Some(embedded::BUNDLED),
-                voice,
-            )?
-        }
-        None => return Err(NothingToRun.into()),
-    };
+    let session = session_for(&command, &guest, &schedule, voice)?;
     let accel = session.backend.name();
     let identity = schedule::examine(&session.job, &schedule, voice);
-    let region = Arc::new(Region::new().map_err(session::Error::Host)?);
-    let monitor = Arc::new(Monitor::new(region.clone(), schedule, move |warning| voice.note(warning))?);
-
-    let server = monitor.clone();
-    let outcome = session.run(&region, move || server.serve_calls())?;
+    let (outcome, monitor) = match gdb {
+        Some(port) => {
+            let quiet = Voice { quiet: true, verbose: false };
+            let again = || launch(session_for(&command, &guest, &schedule, quiet)?, schedule.clone(), quiet);
+            debug::serve(port, launch(session, schedule.clone(), voice)?, Box::new(again), say)?
+        }
+        None => {
+            let Launch { session, region, monitor } = launch(session, schedule, voice)?;
+            let server = monitor.clone();
+            (session.run(&region, move || server.serve_calls())?, monitor)
+        }
+    };
     let findings = monitor.finish(&outcome.ending, identity);
 
     outcome.warnings.iter().chain(&findings.warnings).for_each(|warning| voice.note(warning));
@@ -104,6 +104,32 @@ pub fn run(options: Options) -> Result<u8, Failure> {
         report.write(&path)?;
     }
     Ok(exit_code)
+}
+
+fn session_for(
+    command: &[OsString],
+    guest: &guest::Options,
+    schedule: &Schedule,
+    voice: Voice,
+) -> Result<Session, Failure> {
+    match &schedule.trace {
+        _ if !command.is_empty() => guest.session(command.into(), None, voice),
+        Some(file) => {
+            let counts = file.trace().horizons().into_iter().map(|count| count.to_string().into());
+            guest.session(
+                ["order".into()].into_iter().chain(counts).collect(),
+                Some(embedded::BUNDLED),
+                voice,
+            )
+        }
+        None => Err(NothingToRun.into()),
+    }
+}
+
+fn launch(session: Session, schedule: Schedule, voice: Voice) -> Result<Launch, Failure> {
+    let region = Arc::new(Region::new().map_err(session::Error::Host)?);
+    let monitor = Arc::new(Monitor::new(region.clone(), schedule, move |warning| voice.note(warning))?);
+    Ok(Launch { session, region, monitor })
 }
 
 /// Tells the user of an ending that is not a plain exit. Returns its name in the report, and our status.

@@ -167,7 +167,7 @@ impl Explainer<'_> {
         self.symbols.place(&worker.frames).map(|place| format!(" ({place})")).unwrap_or_default()
     }
 
-    fn line(&self, worker: &Worker) -> String {
+    pub fn line(&self, worker: &Worker) -> String {
         let (name, place, count) =
             (self.name(worker), self.place(worker), self.threads.clock(worker.role).count);
         let other = self.threads.worker(worker.other).map(|other| self.name(other));

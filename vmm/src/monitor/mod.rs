@@ -6,6 +6,7 @@
 
 mod explain;
 mod findings;
+mod live;
 mod recorder;
 pub mod symbols;
 mod threads;
@@ -36,7 +37,7 @@ use crate::trace_file::{TraceFile, printable};
 const MAX_EMBEDDED_BYTES: usize = 64 << 20;
 
 /// How a run is to be scheduled.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Schedule {
     pub trace: Option<TraceFile>,
     pub record: Option<PathBuf>,

@@ -15,7 +15,7 @@ use super::input::{Input, Wish};
 use super::output::Output;
 use super::upload::Upload;
 use super::waker::{Waker, wait_for};
-use super::{Ending, Error, OutDir, Streams, interrupt, printable};
+use super::{Ending, Error, OutDir, Probe, Streams, interrupt, printable};
 use crate::error::Failure;
 use crate::machine::{Machine, Stopped};
 use crate::region::Region;
@@ -33,6 +33,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 const MESSAGES_PER_TURN: usize = 256;
 
 pub struct EventLoop<'a, V> {
+    pub probe: Option<Probe>,
     region: &'a Region,
     inbox: &'a Inbox<V>,
     interrupts: &'static Waker,
@@ -66,12 +67,13 @@ impl<'a, V> EventLoop<'a, V> {
         boot_limit: Duration,
     ) -> io::Result<Self> {
         Ok(Self {
+            probe: None,
             region,
             inbox,
             interrupts: interrupt::watch()?,
             endpoint: Endpoint::of_monitor(region.channel()),
             upload,
-            input: Input::new(streams.input, streams.input_tap),
+            input: Input::new(streams.input, streams.earlier_input, streams.input_tap),
             output: Output::new([streams.output, streams.errors], inbox.waker.clone()),
             out,
             timeout,
@@ -115,6 +117,7 @@ impl<'a, V> EventLoop<'a, V> {
             self.endpoint.rearm();
             self.endpoint.check().map_err(|_| Error::Garbled)?;
             has_more = self.receive(buffer, stopped.is_some())?;
+            self.probe.iter().for_each(|probe| probe.send_orders(&mut self.endpoint, &self.inbox.waker));
             self.upload.advance(&mut self.endpoint, buffer)?;
         }
         if self.done {
@@ -128,6 +131,9 @@ impl<'a, V> EventLoop<'a, V> {
         }
         while let Some(order) = self.orders.pop_if(|_| self.endpoint.has_room()) {
             self.endpoint.send(order);
+        }
+        if self.started.is_some() {
+            self.input.send_earlier(&mut self.endpoint);
         }
         if self.endpoint.must_alert() {
             machine.notify_agent();
@@ -165,7 +171,13 @@ impl<'a, V> EventLoop<'a, V> {
                 self.deadline = self.timeout.and_then(|timeout| now.checked_add(timeout));
             }
             ToMonitor::Started {} => return Err(Error::Garbled),
-            ToMonitor::Output { descriptor, bytes } => self.output.write(descriptor, bytes),
+            ToMonitor::Output { descriptor, bytes } => {
+                let unseen = self.probe.as_mut().map_or(bytes, |probe| probe.unseen(descriptor, bytes));
+                self.output.write(descriptor, unseen);
+            }
+            ToMonitor::Answer { .. } | ToMonitor::Stopped { .. } => {
+                self.probe.as_ref().ok_or(Error::Garbled)?.deliver(message);
+            }
             ToMonitor::InputTaken { count } => self.input.widen(count),
             ToMonitor::InputWanted { wanted } => self.input.set_wanted(wanted != 0),
             ToMonitor::Exited { status, run_ns } => {

@@ -3,11 +3,12 @@
 //! A pipe or file is read ahead. A terminal is left alone until the program waits for input, so that what
 //! was typed for the shell reaches the shell.
 
+use std::collections::VecDeque;
 use std::io::IsTerminal;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
-use irs_abi::channel::Endpoint;
+use irs_abi::channel::{Endpoint, MAX_PAYLOAD};
 use irs_abi::message::{INPUT_WINDOW, ToAgent};
 use rustix::io::Errno;
 
@@ -18,6 +19,7 @@ const RECHECK: Duration = Duration::from_millis(100);
 
 pub struct Input {
     pub source: OwnedFd,
+    earlier: VecDeque<u8>,
     tap: Option<Tap>,
     /// How much more the agent can take.
     window: usize,
@@ -41,16 +43,16 @@ pub enum Wish {
 }
 
 impl Input {
-    pub fn new(source: OwnedFd, tap: Option<Tap>) -> Self {
+    pub fn new(source: OwnedFd, earlier: Vec<u8>, tap: Option<Tap>) -> Self {
         let is_terminal = source.is_terminal();
         let state = if is_terminal { State::Unwanted(Instant::now()) } else { State::Flowing };
-        Self { source, tap, window: INPUT_WINDOW, state, is_terminal }
+        Self { source, earlier: earlier.into(), tap, window: INPUT_WINDOW, state, is_terminal }
     }
 
     pub fn wish(&self) -> Wish {
         match self.state {
             State::Asked | State::Ended => Wish::Nothing,
-            _ if self.window == 0 => Wish::Nothing,
+            _ if self.window == 0 || !self.earlier.is_empty() => Wish::Nothing,
             _ if self.is_in_background() => Wish::AskAgainIn(RECHECK),
             State::Unwanted(next) => {
                 next.checked_duration_since(Instant::now()).map_or(Wish::Read, Wish::AskAgainIn)
@@ -75,6 +77,14 @@ impl Input {
         }
     }
 
+    pub fn send_earlier(&mut self, endpoint: &mut Endpoint) {
+        while self.window > 0 && !self.earlier.is_empty() && endpoint.has_room() {
+            let length = self.earlier.len().min(self.window).min(MAX_PAYLOAD);
+            self.window -= length;
+            endpoint.send(ToAgent::Input { bytes: &self.earlier.drain(..length).collect::<Vec<_>>() });
+        }
+    }
+
     /// Call when standard input is readable and the channel has room.
     pub fn forward(&mut self, endpoint: &mut Endpoint, buffer: &mut [u8]) {
         if matches!(self.state, State::Unwanted(_)) {
@@ -89,6 +99,7 @@ impl Input {
             Err(Errno::INTR | Errno::AGAIN) => {}
             Ok(0) | Err(_) => {
                 self.state = State::Ended;
+                self.tap.iter_mut().for_each(|tap| tap(&[]));
                 endpoint.send(ToAgent::InputEnd {});
             }
             Ok(length) => {

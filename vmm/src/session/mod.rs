@@ -12,6 +12,7 @@ pub mod interrupt;
 mod out_dir;
 mod output;
 mod plug;
+mod probe;
 mod streams;
 mod upload;
 mod waker;
@@ -26,6 +27,7 @@ use self::inbox::Inbox;
 pub use self::out_dir::OutDir;
 pub use self::output::write_all;
 pub use self::plug::Plug;
+pub use self::probe::{Orders, Probe};
 pub use self::streams::Streams;
 use crate::error::Failure;
 use crate::job::Job;
@@ -45,6 +47,7 @@ pub struct Session {
     pub console: Console,
     pub streams: Streams,
     pub plug: Plug,
+    pub probe: Option<Probe>,
 }
 
 /// How a session went. `V` is the verdict with which the server of calls may end it.
@@ -68,12 +71,13 @@ impl Session {
         region: &Arc<Region>,
         serve_calls: impl Fn() -> Option<V> + Send + Sync + 'static,
     ) -> Result<Outcome<V>, Failure> {
-        let Self { backend, job, vcpus, timeout, boot_limit, out, console, streams, plug } = self;
+        let Self { backend, job, vcpus, timeout, boot_limit, out, console, streams, plug, probe } = self;
         let inbox = Arc::new(Inbox::new(Box::new(serve_calls), console, plug).map_err(Error::Host)?);
         let upload = upload::Upload::new(&job, vcpus, out.wants_files(), streams.outputs_are_one())
             .map_err(Error::Host)?;
         let mut event_loop =
             EventLoop::new(region, &inbox, upload, streams, out, timeout, boot_limit).map_err(Error::Host)?;
+        event_loop.probe = probe;
 
         let machine = backend.start(region.clone(), inbox.clone())?;
         let mut ending = event_loop.run(&*machine);

@@ -10,7 +10,9 @@ pub type Tap = Box<dyn FnMut(&[u8]) + Send>;
 /// The session closes these when it is over.
 pub struct Streams {
     pub input: OwnedFd,
-    /// Sees all input that goes to the guest.
+    /// Goes to the guest before anything is read from `input`.
+    pub earlier_input: Vec<u8>,
+    /// Sees all that is read from `input`, and then an empty piece at its end.
     pub input_tap: Option<Tap>,
     pub output: OwnedFd,
     pub errors: OwnedFd,
@@ -19,7 +21,13 @@ pub struct Streams {
 impl Streams {
     pub fn our_own() -> io::Result<Self> {
         let [input, output, errors] = [stdin(), stdout(), stderr()].map(|stream| stream.try_clone_to_owned());
-        Ok(Self { input: input?, input_tap: None, output: output?, errors: errors? })
+        Ok(Self {
+            input: input?,
+            earlier_input: Vec::new(),
+            input_tap: None,
+            output: output?,
+            errors: errors?,
+        })
     }
 
     /// Whether output and errors are one file, in which the order between them shows.

@@ -8,7 +8,7 @@ pub mod cargo;
 pub mod cc;
 pub mod compiler;
 pub mod program;
-mod runtime;
+pub mod runtime;
 mod rust_std;
 
 use std::os::unix::process::CommandExt;

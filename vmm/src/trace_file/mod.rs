@@ -14,6 +14,7 @@ pub use error::Error;
 /// How many entries a warning lists.
 const LISTED: usize = 5;
 
+#[derive(Clone)]
 pub struct TraceFile {
     name: String,
     text: String,

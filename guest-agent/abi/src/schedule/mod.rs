@@ -51,6 +51,8 @@ pub struct Settings {
     pub real_time: AtomicU32,
     /// Empty for the default.
     pub policy: Text<128>,
+    /// This part changes throughout a run under a debugger.
+    pub debug: crate::debug::Control,
 }
 
 /// Written by the runtime.

@@ -41,6 +41,7 @@ pub struct Slot {
     /// Non-zero while a waiter may be asleep.
     pub sleepers: AtomicU32,
     pub waiting: Waiting,
+    pub debugged: crate::debug::Debugged,
 }
 
 /// A hypercall's arguments, and then its answer.

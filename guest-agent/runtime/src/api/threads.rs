@@ -184,6 +184,7 @@ pub unsafe fn create(
     let error = real!(pthread_create(handle, &raw const attributes, run_thread, launch.cast()));
     birth.inspect(|birth| birth.complete(error));
     if error == 0 {
+        crate::debug::await_birth(context, start as usize);
         visit.scheduler().handles.insert(*handle, Handle { thread: context.number, detached, stack });
     } else {
         drop(Box::from_raw(launch));

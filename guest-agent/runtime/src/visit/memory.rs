@@ -30,8 +30,7 @@ impl Visit {
             self.use_memory(role, accesses);
         }
         self.me.own().last_slow_access.set((self.work() + 1, self.site));
-        let left_to_do = if run::get().steals_memory() { accesses } else { &[] };
-        self.leave(Some((left_to_do, code)));
+        self.leave(Some((accesses, code)));
         core::mem::forget(self);
     }
 

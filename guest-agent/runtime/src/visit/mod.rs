@@ -23,7 +23,7 @@ use crate::lock::Guard;
 use crate::role::Role;
 use crate::scheduler::{self, Locked, Scheduler};
 use crate::thread::{Context, Place};
-use crate::{process, run, tls};
+use crate::{debug, process, run, tls};
 
 pub struct Visit {
     pub me: &'static Context,
@@ -83,6 +83,7 @@ impl Visit {
     }
 
     fn come_inside(&mut self) {
+        debug::come_inside(self.me);
         if self.me.come_inside() == Place::Settled && self.state() == State::Outside {
             self.wake_from_outside();
             self.await_grant();
@@ -140,6 +141,12 @@ impl Visit {
     /// watchdog finds the thread stuck there.
     pub fn call<R>(&mut self, place: Place, call: impl FnOnce() -> R) -> R {
         self.unlock();
+        let mut stand = debug::Stand::default();
+        if place == Place::Settled {
+            stand.show(self.me)
+        } else {
+            debug::tick(self.me, &[])
+        }
         self.me.go_to(place);
         let result = call();
         self.come_inside();
@@ -175,7 +182,7 @@ impl Visit {
     /// The count at which the thread must come again, whatever the plan says.
     fn next_visit(&self) -> u64 {
         let run = run::get();
-        if run.traps() || run.marked_events_take_turns() {
+        if run.traps() || run.debugged || run.marked_events_take_turns() {
             return 0;
         }
         self.me.own().budget_end.get()
@@ -190,11 +197,14 @@ impl Visit {
         }
         if let Some(role) = self.role {
             if let Some((accesses, code)) = accesses {
-                self.use_memory(role, accesses);
+                if run::get().steals_memory() {
+                    self.use_memory(role, accesses);
+                }
                 crate::role::count_event(role.slot, role.count(), code);
             }
             role.run_until(self.next_visit());
         }
+        debug::tick(self.me, accesses.map_or(&[], |(accesses, _)| accesses));
         self.me.go_to(Place::Program);
         self.stealing = None;
         if run::get().is_instrumented() {

@@ -88,6 +88,8 @@ impl Visit {
     fn await_slowly(&mut self, limits: &Limits) -> bool {
         let me = self.me.number;
         self.me.site.store(self.site, Relaxed);
+        let mut stand = crate::debug::Stand::default();
+        stand.show(self.me);
         if self.scheduler().engine.is_in_cycle(me) {
             report::stuck(self.locked.take(), me);
         }
