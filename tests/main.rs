@@ -14,6 +14,7 @@ mod files;
 mod gates;
 mod kvm;
 mod real_programs;
+mod replication;
 mod setup;
 mod snapshots;
 mod streams;

@@ -2,6 +2,7 @@
 //!
 //! - [`plan`] is a trace, compiled so that a thread can follow it alone.
 //! - [`engine`] knows what each thread is doing, and passes the turn as a [`policy`] says.
+//! - [`journal`] is what came from outside, for a second run to follow.
 //! - [`ownership`] says which memory a thread may use without asking.
 
 #![no_std]
@@ -12,6 +13,7 @@ extern crate alloc;
 pub mod checksum;
 pub mod engine;
 pub mod gate;
+pub mod journal;
 mod kind;
 pub mod ownership;
 pub mod plan;

@@ -139,7 +139,7 @@ fn write_stops(bytes: &mut Vec<u8>, own: &[Constraint], awaited: &[u64], log: Op
     }
 }
 
-fn write_number(bytes: &mut Vec<u8>, mut number: u64) {
+pub(crate) fn write_number(bytes: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         bytes.push(number as u8 | 0x80);
         number >>= 7;

@@ -50,9 +50,12 @@ impl Run {
 
     /// A run of a program on this back end, with a report.
     pub fn on(backend: &str) -> Self {
-        let run = Self::new(["--accel", backend]);
-        let report = run.notes.path().join("report");
-        run.option("--report", report)
+        Self::new(["--accel", backend]).with_report()
+    }
+
+    pub fn with_report(self) -> Self {
+        let report = self.notes.path().join("report");
+        self.option("--report", report)
     }
 
     pub fn flag(mut self, flag: &str) -> Self {

@@ -4,6 +4,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 
+use crate::OutsideCall;
+
 /// The header of a recorded trace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Recording {
@@ -19,6 +21,10 @@ pub struct Recording {
     pub ending: Ending,
     /// One log for each thread, from thread 1.
     pub threads: Vec<ThreadLog>,
+    /// What came on standard input, if that was a pipe, a socket or a terminal.
+    pub input: Vec<u8>,
+    /// Each thread's are in the order in which it made them.
+    pub calls: Vec<OutsideCall>,
 }
 
 /// How the recorded run ended.

@@ -12,6 +12,7 @@ pub mod machine;
 pub mod memory_file;
 pub mod monitor;
 pub mod region;
+pub mod replicate;
 pub mod report;
 pub mod session;
 pub mod text_output;

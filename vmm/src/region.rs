@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU8;
 
 use irs_abi::bell::Header;
 use irs_abi::channel::Channel;
+use irs_abi::journal::Journal;
 use irs_abi::region;
 use irs_abi::schedule::Page;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
@@ -50,6 +51,11 @@ impl Region {
     pub fn schedule(&self) -> &Page {
         // SAFETY: the page is all atomics, and its size is checked against its page-aligned range.
         unsafe { self.view(region::SCHEDULE.start) }
+    }
+
+    pub fn journal(&self) -> &Journal {
+        // SAFETY: the journal is all atomics, and its size is checked against its page-aligned range.
+        unsafe { self.view(region::JOURNAL.start) }
     }
 
     pub fn bytes(&self) -> &[AtomicU8; region::SIZE] {

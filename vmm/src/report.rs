@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::cache::atomic;
 use crate::error::Diagnose;
+use crate::replicate::Facts;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -20,6 +21,8 @@ pub struct Report {
     pub hypercalls: u64,
     pub vcpu_halts: u64,
     pub run_ns: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Facts>,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -7,6 +7,7 @@
 pub mod bell;
 pub mod channel;
 pub mod debug;
+pub mod journal;
 pub mod message;
 pub mod paths;
 pub mod region;

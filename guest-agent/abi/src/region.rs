@@ -15,8 +15,10 @@ pub const HEADER: Range<usize> = 0..4096;
 pub const CHANNEL: Range<usize> = HEADER.end..4 * MIB;
 /// The runtime's clocks, waits and calls.
 pub const SCHEDULE: Range<usize> = CHANNEL.end..16 * MIB;
-/// The compiled trace.
-pub const PLAN: Range<usize> = SCHEDULE.end..SIZE;
+/// The compiled trace, and from the next page on the outside calls of its recording.
+pub const PLAN: Range<usize> = SCHEDULE.end..JOURNAL.start;
+/// The [`Journal`](crate::journal::Journal).
+pub const JOURNAL: Range<usize> = SIZE - 2 * MIB..SIZE;
 
 /// The variable that tells the runtime where the region is: sixteen hexadecimal digits of file
 /// offset, then the path of the file to map.

@@ -18,6 +18,7 @@ mod api;
 mod debug;
 mod heap;
 mod isolation;
+mod journal;
 mod link;
 mod lock;
 mod modules;

@@ -136,13 +136,20 @@ fn share_slots_up_to(highest: Thread) {
     }
 }
 
+/// Maps a part of the region for good, and gives its address.
+pub fn map_part(offset: usize, length: usize) -> usize {
+    let start = reserve(length);
+    LOCATION.lock().as_ref().inspect(|location| location.map(offset, start..start + length));
+    start
+}
+
 /// The compiled `--trace`.
 pub fn plan_bytes() -> &'static [u8] {
     let length = common().0.plan_bytes.load(Relaxed) as usize;
-    let location = LOCATION.lock();
-    let Some(location) = location.as_ref().filter(|_| length > 0) else { return &[] };
-    let start = reserve(length);
-    location.map(region::PLAN.start, start..start + length);
+    if length == 0 {
+        return &[];
+    }
+    let start = map_part(region::PLAN.start, length);
     // SAFETY: the mapping stays, and the monitor wrote it before the program started.
     unsafe { core::slice::from_raw_parts(start as *const u8, length) }
 }

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::bell::Transport;
 use irs_abi::region::LOCATION_VARIABLE;
-use irs_abi::schedule::{Caveat, Mode};
+use irs_abi::schedule::{Caveat, Mode, Replica};
 use irs_sched::engine::Object;
 use irs_sched::gate::Gate;
 use irs_sched::plan::{Coverage, Plan};
@@ -24,7 +24,7 @@ use crate::spin::Costs;
 use crate::thread::{Context, Place};
 use crate::visit::{STEALING, Visit};
 use crate::watchdog::Watchdog;
-use crate::{interpose, isolation, link, park, record, report, run, shadow, sys, tls};
+use crate::{interpose, isolation, journal, link, park, record, report, run, shadow, sys, tls};
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// Whether another process of the job made this one.
@@ -131,6 +131,7 @@ pub fn engage(mode: Mode) {
     }
     let settings = link::common().0;
     let recording = settings.record.load(Relaxed) != 0;
+    let replica = Replica::from_code(settings.replica.load(Relaxed).into()).unwrap_or(Replica::None);
     let owner = before.monitored && link::claim(recording);
     let plan = Plan::new(link::plan_bytes());
     // A trace that was written by hand serves every marked program of the job.
@@ -146,7 +147,9 @@ pub fn engage(mode: Mode) {
         run::update(|run| {
             (run.mode, run.owner, run.plan_is_given) = (Some(mode), owner, follows);
             run.plan = if follows { plan } else { Plan::default() };
-            run.recording = owner && recording;
+            run.replica = if owner { replica } else { Replica::None };
+            let streams_orderings = replica == Replica::Primary && before.asked_policy == Some(Choice::Free);
+            run.recording = owner && (recording || streams_orderings);
             run.gate = if owner { Gate::from_code(settings.gate.load(Relaxed)) } else { Gate::Default };
         });
     }
@@ -170,6 +173,9 @@ pub fn engage(mode: Mode) {
     }
     // SAFETY: as above.
     unsafe { switch_policy(policy) };
+    if owner {
+        journal::begin();
+    }
 }
 
 /// # Safety
@@ -245,6 +251,7 @@ fn release_after_fork() {
 
 extern "C" fn after_fork_in_parent() {
     release_after_fork();
+    journal::note_relatives();
     if let Some(me) = tls::context() {
         Visit::enter_forcibly(me).scheduler().watchdog.heard_from_outside();
     }
@@ -260,7 +267,7 @@ extern "C" fn after_fork_in_child() {
     unsafe {
         run::update(|run| {
             (run.owner, run.recording, run.gate, run.plan) = (false, false, Gate::Default, Plan::default());
-            run.debugged = false;
+            (run.debugged, run.replica) = (false, Replica::None);
             run.process_id = sys::process_id();
         });
     }

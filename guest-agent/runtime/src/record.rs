@@ -3,12 +3,13 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use irs_abi::schedule::{Call, LOG_ENTRIES, SLOTS, Slot};
+use irs_abi::schedule::{Call, LOG_ENTRIES, Replica, SLOTS, Slot};
+use irs_sched::journal::{Constraint, Entry};
 use irs_sched::{Stamp, Thread};
 
 use crate::lock::Mutex;
 use crate::role::Role;
-use crate::{link, report, sys, tls};
+use crate::{journal, link, report, run, sys, tls};
 
 /// Puts the entries in an order that is consistent with the run.
 static LOG: Mutex<()> = Mutex::new(());
@@ -42,7 +43,12 @@ pub fn order(role: Role, earlier: Stamp) {
     let Some(known) = known(role.slot).map(|table| &table[earlier.thread as usize]) else { return };
     if earlier.count > known.load(Relaxed) {
         known.store(earlier.count, Relaxed);
-        append(role, earlier.thread, earlier.count);
+        if run::get().replica == Replica::None {
+            append(role, earlier.thread, earlier.count);
+        } else if journal::leads() {
+            let (thread, at, Stamp { thread: after, count }) = (role.number, role.count(), earlier);
+            journal::write(&Entry::Order(Constraint { thread, at, after, count }));
+        }
     }
 }
 

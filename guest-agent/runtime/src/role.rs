@@ -4,11 +4,11 @@ use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
-use irs_abi::schedule::{SLOTS, Slot};
+use irs_abi::schedule::{Replica, SLOTS, Slot};
 use irs_sched::plan::{Coverage, Cursor, Stop};
 use irs_sched::{Stamp, Thread, checksum};
 
-use crate::{link, report, run, spin, sys};
+use crate::{journal, link, report, run, spin, sys};
 
 static TRACKS: AtomicUsize = AtomicUsize::new(0);
 
@@ -20,6 +20,8 @@ pub struct Track {
     pub completed: Cell<u64>,
     /// The next count at which the recording takes a mark.
     pub next_mark: Cell<u64>,
+    /// The next count at which to consult a primary's orderings.
+    pub next_in_stream: Cell<u64>,
     /// The count at which the thread must visit the runtime for any reason other than the plan.
     pub next_visit: Cell<u64>,
 }
@@ -65,7 +67,8 @@ impl Role {
         self.slot.thread.store(self.number, Relaxed);
         self.track.cursor.set(run.plan.start(self.number));
         self.track.completed.set(0);
-        let takes_marks = run.recording && run.counts_synchronisation();
+        self.track.next_in_stream.set(if run.follows_orderings() { 0 } else { u64::MAX });
+        let takes_marks = run.recording && run.replica == Replica::None && run.counts_synchronisation();
         self.track.next_mark.set(if takes_marks { checksum::next_mark(0) } else { u64::MAX });
     }
 
@@ -82,7 +85,9 @@ impl Role {
     /// Lets the thread count by itself up to `next_visit`, or until the plan or the recording needs it.
     #[inline]
     pub fn run_until(self, next_visit: u64) {
-        self.track.next_visit.set(next_visit.min(self.track.next_mark.get()));
+        self.track
+            .next_visit
+            .set(next_visit.min(self.track.next_mark.get()).min(self.track.next_in_stream.get()));
         self.slot.stop.store(self.track.next_visit.get().min(self.track.cursor.get().at), Relaxed);
     }
 
@@ -139,9 +144,10 @@ impl Role {
         true
     }
 
-    /// Whether the next event is one that a recording in the plan speaks of.
+    /// Whether the next event is one that a recording in the plan, or a primary, has made.
     pub fn is_replaying(self) -> bool {
         run::get().plan.total(self.number).is_some_and(|total| self.count() < total.events)
+            || (run::get().follows_orderings() && journal::follows())
     }
 
     /// Lets waiters see that `count` events are complete. Gives whether one of them may be asleep.

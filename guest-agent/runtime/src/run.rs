@@ -3,7 +3,7 @@
 use core::cell::UnsafeCell;
 
 use irs_abi::bell::Transport;
-use irs_abi::schedule::Mode;
+use irs_abi::schedule::{Mode, Replica};
 use irs_sched::gate::Gate;
 use irs_sched::plan::Plan;
 use irs_sched::policy::{Choice, Order};
@@ -29,7 +29,9 @@ pub struct Run {
     pub gate: Gate,
     /// Whether a debugger follows this process, so that one thread runs at a time.
     pub debugged: bool,
+    /// Whether orderings are taken down: for `--record`, or for a secondary to follow.
     pub recording: bool,
+    pub replica: Replica,
     pub real_time: bool,
     pub seed: u64,
     pub cpus: u32,
@@ -57,6 +59,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     gate: Gate::Default,
     debugged: false,
     recording: false,
+    replica: Replica::None,
     real_time: true,
     seed: 0,
     cpus: 1,
@@ -91,6 +94,12 @@ impl Run {
     #[inline]
     pub fn traps(&self) -> bool {
         matches!(self.gate, Gate::Trap)
+    }
+
+    /// Whether the orderings come from a primary, as it makes them.
+    #[inline]
+    pub fn follows_orderings(&self) -> bool {
+        self.replica == Replica::Secondary && !self.is_ordered()
     }
 
     #[inline]

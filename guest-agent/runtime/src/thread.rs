@@ -58,6 +58,8 @@ pub struct Own {
     pub spare_stacks: SpareStacks,
     pub view: RefCell<Option<View>>,
     pub spin: RefCell<Detector>,
+    /// How many calls it has made that the journal may speak of.
+    pub outside_calls: Cell<u64>,
     heap: UnsafeCell<Heap>,
 }
 
@@ -107,6 +109,7 @@ impl Context {
             spare_stacks: SpareStacks::default(),
             view: RefCell::new(None),
             spin: RefCell::default(),
+            outside_calls: Cell::new(0),
             heap: UnsafeCell::new(heap::for_thread(number)),
         };
         let context = Box::leak(Box::new(Self {

@@ -20,7 +20,7 @@ use crate::role::Role;
 use crate::scheduler::Scheduler;
 use crate::sys::{self, File, MILLISECOND, SECOND};
 use crate::thread::{Context, Place, Presence};
-use crate::{link, process, report, run, tls};
+use crate::{journal, link, process, report, run, tls};
 
 const PERIOD: u64 = 50 * MILLISECOND;
 /// So many ticks have found a thread in user mode that it must be past the access after its last hook.
@@ -141,15 +141,18 @@ pub fn open_gates(scheduler: &mut Scheduler, role: Role, count: u64) {
 /// Looks for threads that hold the others up.
 pub fn patrol(scheduler: &mut Scheduler) {
     let now = real_now();
-    if now < scheduler.watchdog.next_patrol || !run::get().monitored {
+    // A secondary's threads leave the order only where the primary's did.
+    let is_led = journal::has_shepherd() && journal::follows();
+    if now < scheduler.watchdog.next_patrol || !run::get().monitored || is_led {
         return;
     }
     scheduler.watchdog.next_patrol = now + PERIOD / 2;
     let engine = &scheduler.engine;
     let any = |test: fn(State) -> bool| engine.live().any(|thread| test(engine.state(thread)));
     let some_wait_for_order = any(|state| matches!(state, State::Stopped | State::Blocked(Wait::EndOfTrace)));
-    let held_by_sleep = some_wait_for_order || engine.next_timeout().is_some();
-    let held_by_work = any(|state| state == State::Stopped) || !scheduler.watchdog.overdue.is_empty();
+    let held_by_sleep = some_wait_for_order || engine.next_timeout().is_some() || engine.has_knocks();
+    let held_by_work =
+        any(|state| state == State::Stopped) || !scheduler.watchdog.overdue.is_empty() || engine.has_knocks();
     let is_free = |thread| matches!(engine.state(thread), State::Running | State::HasTurn);
     let suspects: Vec<_> = engine.live().filter(|&thread| is_free(thread)).map(Context::of).collect();
 
@@ -167,7 +170,13 @@ pub fn patrol(scheduler: &mut Scheduler) {
         scheduler.watchdog.observations.extend(observation.map(|observation| (context.number, observation)));
         let Some(seen) = seen else { continue };
 
-        let grace = if seen.presence.place() == Place::Output { OUTPUT_GRACE } else { BLOCKED_GRACE };
+        // To leave a thread behind costs a primary its secondary.
+        let grace = match (seen.presence.place(), journal::has_shepherd() && journal::leads()) {
+            (Place::Output, true) => u64::MAX,
+            (Place::Output, false) => OUTPUT_GRACE,
+            (_, true) => STALL,
+            (_, false) => BLOCKED_GRACE,
+        };
         let is_blocked = seen.asleep_since.is_some_and(|since| now.saturating_sub(since) >= grace);
         let limit = if scheduler.watchdog.has_stalled { PAST_ACCESS } else { STALL };
         let has_stalled = (held_by_work || awaited.is_some()) && seen.computed() >= limit;
@@ -200,6 +209,9 @@ fn complete_for(scheduler: &mut Scheduler, role: Role) {
 }
 
 fn leave_behind(scheduler: &mut Scheduler, context: &'static Context, has_stalled: bool) {
+    if journal::has_shepherd() {
+        journal::part();
+    }
     scheduler.engine.go_outside(context.number);
     report::describe(scheduler, context.number);
     cancel::forward(scheduler, context);
@@ -240,6 +252,10 @@ pub fn when_idle(scheduler: &mut Scheduler) -> Verdict {
     let Scheduler { engine, watchdog, past_recording, .. } = scheduler;
     let run = run::get();
     if !engine.is_idle() || !run.monitored || engine.live().len() == 0 {
+        return Verdict::GoOn;
+    }
+    engine.tick_if_idle();
+    if !engine.is_idle() {
         return Verdict::GoOn;
     }
     let states = || engine.live().map(|thread| engine.state(thread));

@@ -6,6 +6,7 @@
 
 mod gates;
 mod objects;
+mod shepherd;
 mod timers;
 mod wait;
 
@@ -15,12 +16,14 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 pub use objects::{Holder, Object};
+pub use shepherd::{Arrival, Reason, Shepherd};
 pub use wait::{Wait, WaitKind};
 
 use crate::policy::{Admission, Choice, Decision, Deed, Notice, Policy, UNLIMITED, Want};
 use crate::{Stamp, Thread};
 use gates::Gates;
 use objects::Objects;
+use shepherd::Door;
 use timers::Timers;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,6 +57,7 @@ pub struct Engine {
     objects: Objects,
     gates: Gates,
     timers: Timers,
+    door: Door,
     to_wake: Vec<Thread>,
     changes: u64,
 }
@@ -69,6 +73,7 @@ impl Default for Engine {
             objects: Objects::default(),
             gates: Gates::default(),
             timers: Timers::default(),
+            door: Door::default(),
             to_wake: Vec::new(),
             changes: 0,
         }
@@ -170,6 +175,7 @@ impl Engine {
         // The turns of different groups end in any order.
         if self.group(thread).is_none() {
             self.fire_due_timers();
+            self.tick();
         }
         self.members[thread as usize].state = State::Stopped;
         self.policy.finish(thread, deed, work);
@@ -212,6 +218,7 @@ impl Engine {
             _ => return,
         }
         self.timers.remove(thread);
+        self.door.forget(thread);
         self.admit(thread, Admission::Woken);
     }
 
@@ -248,6 +255,7 @@ impl Engine {
                 Decision::Elapsed(accesses) => {
                     self.timers.charge_accesses(accesses);
                     self.fire_due_timers();
+                    self.tick();
                 }
             }
         }

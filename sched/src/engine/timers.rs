@@ -11,7 +11,7 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 
-use super::Engine;
+use super::{Engine, Reason};
 use crate::Thread;
 use crate::policy::Deed;
 
@@ -62,6 +62,10 @@ impl Timers {
             self.by_deadline.remove(&(deadline, thread));
             self.by_progress.remove(&(due, thread));
         }
+    }
+
+    pub fn mark_expired(&mut self, thread: Thread) {
+        self.expired.insert(thread);
     }
 
     pub fn has(&self, thread: Thread) -> bool {
@@ -134,8 +138,7 @@ impl Engine {
 
     /// Wakes a blocked thread with leave to time out.
     pub fn expire(&mut self, thread: Thread) {
-        self.timers.expired.insert(thread);
-        self.wake(thread);
+        self.knock(thread, Reason::Expired);
     }
 
     /// Whether `thread` was given leave to time out since it last asked.
@@ -145,7 +148,7 @@ impl Engine {
 
     pub(super) fn fire_due_timers(&mut self) {
         while let Some(thread) = self.timers.due() {
-            self.timers.expired.insert(thread);
+            self.timers.mark_expired(thread);
             self.unblock(thread);
         }
     }

@@ -7,6 +7,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt::{self, Write};
 
+use super::outside;
 use super::quote::{self, Quoted};
 use crate::builder::Builder;
 use crate::cursor::{Cursor, is_blank};
@@ -37,7 +38,7 @@ pub(super) fn write(
 }
 
 fn write_recording(out: &mut impl Write, recording: &Recording) -> fmt::Result {
-    let Recording { command, digest, seed, cpus, policy, real_time, ending, threads } = recording;
+    let Recording { command, digest, seed, cpus, policy, real_time, ending, threads, .. } = recording;
     out.write_str("# command:")?;
     command.iter().try_for_each(|word| write!(out, " {}", Quoted(word)))?;
     writeln!(out, "\n# digest: {}\n# seed: {seed}\n# cpus: {cpus}", Quoted(digest.as_bytes()))?;
@@ -53,7 +54,7 @@ fn write_recording(out: &mut impl Write, recording: &Recording) -> fmt::Result {
         }
         out.write_char('\n')?;
     }
-    Ok(())
+    outside::write(out, recording)
 }
 
 fn version_in(comment: &str) -> Option<u64> {
@@ -121,6 +122,11 @@ impl Header {
                 builder.set_width(threads).map_err(|problem| line.error_since(start, problem))?;
             }
             ("thread", false) => self.thread_log(&mut line)?,
+            ("input", true) if self.recording.is_some() => {
+                line = ahead;
+                self.recording.get_or_insert_default().input.extend(quote::read(&mut line)?);
+            }
+            ("call", false) => self.recording.get_or_insert_default().calls.push(outside::call(&mut line)?),
             ("event", false) => self.annotations.notes.extend([annotation(&mut line, builder)?]),
             ("failure", false) => self.annotations.failure = Some(annotation(&mut line, builder)?),
             (_, true) if RECORDING_KEYS.contains(&key) => {
@@ -219,14 +225,14 @@ fn word<'a>(line: &mut Cursor<'a>) -> &'a str {
 }
 
 /// The index of the next word among `words`.
-fn choice(line: &mut Cursor<'_>, words: &[&str], expected: &'static str) -> Result<usize, Error> {
+pub(super) fn choice(line: &mut Cursor<'_>, words: &[&str], expected: &'static str) -> Result<usize, Error> {
     line.peek();
     let before = *line;
     let found = word(line);
     words.iter().position(|&word| word == found).ok_or_else(|| before.unexpected(expected))
 }
 
-fn small<T: TryFrom<u64>>(line: &mut Cursor<'_>, expected: &'static str) -> Result<T, Error> {
+pub(super) fn small<T: TryFrom<u64>>(line: &mut Cursor<'_>, expected: &'static str) -> Result<T, Error> {
     let start = line.token_start();
     T::try_from(line.number(expected)?).map_err(|_| line.error_since(start, Problem::NumberTooLarge))
 }

@@ -2,6 +2,7 @@
 
 mod entries;
 mod header;
+mod outside;
 mod quote;
 mod writer;
 

@@ -1,6 +1,9 @@
 //! Recorded traces and their header.
 
-use irs_trace::{Annotations, Constraint, Ending, Event, Problem, Recording, ThreadLog, Trace, Writer};
+use irs_trace::{
+    Action, Annotations, Constraint, Ending, Event, OutsideCall, Problem, Recording, Reply, ThreadLog, Trace,
+    Writer,
+};
 use irs_trace::{parse, parse_vc};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -14,6 +17,13 @@ pub const VERSION_1: &str = include_str!("version-1.vc");
 fn version_1_is_read_and_written() {
     let log =
         |events, ended, checksum, marks: &[u8]| ThreadLog { events, ended, checksum, marks: marks.into() };
+    let call = |thread, number, action, reply, data: &[u8]| OutsideCall {
+        thread,
+        number,
+        action,
+        reply,
+        data: data.into(),
+    };
     let recording = Recording {
         command: vec![b"./queue".into(), b"two words".into(), b"\"\\\n\xff{}".into(), vec![]],
         digest: "9f86d081884c7d65".into(),
@@ -26,6 +36,14 @@ fn version_1_is_read_and_written() {
             log(9, false, 0x0bad_f00d, &[0, 25, 26, 63]),
             log(4, true, !0, &[]),
             log(2, false, 0, &[]),
+        ],
+        input: b"one\ntwo".into(),
+        calls: vec![
+            call(1, 1, Action::Input, Reply::Returned(7), b""),
+            call(2, 3, Action::Read, Reply::Returned(3), b"ok\n"),
+            call(2, 4, Action::Write, Reply::Failed(32), b""),
+            call(3, 1, Action::Poll, Reply::TimedOut, b""),
+            call(3, 2, Action::Accept, Reply::Interrupted, b""),
         ],
     };
     for text in [VERSION_1.into(), format!("A title\n# note: mine\n{VERSION_1}").replace('\n', " \r\n")] {

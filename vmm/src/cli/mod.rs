@@ -4,6 +4,7 @@ mod build;
 mod doctor;
 mod guest;
 mod kernel;
+mod replicate;
 mod run;
 mod schedule;
 mod trace;
@@ -33,6 +34,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Build(build::Command),
+    /// Run a program in two VMs at once, compare their output, and go on if one dies
+    Replicate(Box<replicate::Options>),
     /// Check, convert, compare or draw traces
     #[command(subcommand)]
     Trace(trace::Command),
@@ -62,6 +65,7 @@ fn dispatch(cli: Cli) -> Result<u8, Failure> {
     match cli.command {
         Some(Command::Build(command)) => build::run(command),
         Some(Command::Kernel(command)) => kernel::run(command),
+        Some(Command::Replicate(options)) => replicate::run(*options),
         Some(Command::Trace(command)) => trace::run(command),
         Some(Command::Doctor) => Ok(doctor::run()),
         None => run::run(cli.run),

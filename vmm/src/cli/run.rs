@@ -9,12 +9,12 @@ use super::{EXIT_FAILURE, Voice, guest, say, schedule};
 use crate::debug::{self, Launch};
 use crate::embedded;
 use crate::error::{Diagnose, Failure};
-use crate::monitor::{Monitor, Schedule, Verdict};
+use crate::monitor::{Findings, Monitor, Schedule, Verdict};
 use crate::region::Region;
 use crate::report::Report;
-use crate::session::{self, Ending, Session};
+use crate::session::{self, Ending, Outcome, Session};
 
-const EXIT_CANNOT_FOLLOW: u8 = 122;
+pub const EXIT_CANNOT_FOLLOW: u8 = 122;
 const EXIT_DEADLOCK: u8 = 123;
 const EXIT_TIMEOUT: u8 = 124;
 const EXIT_SIGNAL_BASE: u8 = 128;
@@ -24,19 +24,19 @@ const EXIT_SIGNAL_BASE: u8 = 128;
 pub struct Options {
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", last = true)]
-    command: Vec<OsString>,
+    pub command: Vec<OsString>,
     /// Write facts about the run to FILE, as JSON
     #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
+    pub report: Option<PathBuf>,
     /// Wait for gdb on this port of 127.0.0.1, and let it run the program both ways; 0 picks a port
     #[arg(long, value_name = "PORT", conflicts_with_all = ["record", "real_time", "gate"])]
-    gdb: Option<u16>,
+    pub gdb: Option<u16>,
     #[command(flatten)]
-    voice: Voice,
+    pub voice: Voice,
     #[command(flatten)]
-    schedule: schedule::Options,
+    pub schedule: schedule::Options,
     #[command(flatten)]
-    guest: guest::Options,
+    pub guest: guest::Options,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,6 +69,28 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     };
     let findings = monitor.finish(&outcome.ending, identity);
 
+    let (policy, events) = (findings.policy.to_string(), findings.events.clone());
+    let (name, exit_code) = tell(&outcome, findings, voice);
+    if let Some(path) = report {
+        let report = Report {
+            accel,
+            vcpus: guest.vcpus,
+            policy,
+            outcome: name,
+            exit_code,
+            events,
+            hypercalls: outcome.hypercalls,
+            vcpu_halts: outcome.vcpu_halts,
+            run_ns: outcome.run_time.as_nanos() as u64,
+            replication: None,
+        };
+        report.write(&path)?;
+    }
+    Ok(exit_code)
+}
+
+/// Tells the user how the run went. Returns the name of its outcome in the report, and our status.
+pub fn tell(outcome: &Outcome<Verdict>, findings: Findings, voice: Voice) -> (&'static str, u8) {
     outcome.warnings.iter().chain(&findings.warnings).for_each(|warning| voice.note(warning));
     let (mut name, mut exit_code) = match findings.explanation {
         Some(explanation) => {
@@ -89,21 +111,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     } else if !matches!(name, "error" | "panic" | "cannot-follow") {
         voice.note(findings.summary);
     }
-    if let Some(path) = report {
-        let report = Report {
-            accel,
-            vcpus: guest.vcpus,
-            policy: findings.policy.to_string(),
-            outcome: name,
-            exit_code,
-            events: findings.events,
-            hypercalls: outcome.hypercalls,
-            vcpu_halts: outcome.vcpu_halts,
-            run_ns: outcome.run_time.as_nanos() as u64,
-        };
-        report.write(&path)?;
-    }
-    Ok(exit_code)
+    (name, exit_code)
 }
 
 fn session_for(
@@ -126,9 +134,10 @@ fn session_for(
     }
 }
 
-fn launch(session: Session, schedule: Schedule, voice: Voice) -> Result<Launch, Failure> {
+pub fn launch(mut session: Session, schedule: Schedule, voice: Voice) -> Result<Launch, Failure> {
     let region = Arc::new(Region::new().map_err(session::Error::Host)?);
     let monitor = Arc::new(Monitor::new(region.clone(), schedule, move |warning| voice.note(warning))?);
+    monitor.connect(&mut session.streams).map_err(session::Error::Host)?;
     Ok(Launch { session, region, monitor })
 }
 

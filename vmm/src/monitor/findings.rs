@@ -10,7 +10,7 @@ use irs_trace::{Recording, ThreadLog};
 use super::explain::{Explainer, Explanation, counted};
 use super::symbols::Symbols;
 use super::threads::Threads;
-use super::{Monitor, Schedule, Verdict, text_of};
+use super::{Monitor, Schedule, State, Verdict, text_of};
 use crate::error::Failure;
 use crate::session::Ending;
 
@@ -42,7 +42,8 @@ impl Monitor {
         let page = self.region.schedule();
         let mut state = self.state();
         let recorder = state.recorder.take();
-        let (schedule, threads) = (&state.schedule, Threads::read(page));
+        let State { schedule, outside, .. } = &mut *state;
+        let threads = Threads::read(page);
         let explainer =
             Explainer { threads: &threads, symbols: Symbols::of(page), trace: schedule.trace.as_ref() };
         let explanation = match ending {
@@ -57,7 +58,7 @@ impl Monitor {
         let policy = text_of(page.status.policy.bytes()).parse().ok().or(schedule.policy).unwrap_or(default);
         let mut summary = summary(page, schedule, &threads, policy);
 
-        let mut recorded = Ok(());
+        let (mut recorded, mut omissions) = (Ok(()), Vec::new());
         if let (Some(recorder), Some(identity), Some(path)) = (recorder, identity, &schedule.record) {
             let ending = match &explanation {
                 Some(explanation) if explanation.is_deadlock => irs_trace::Ending::Deadlock,
@@ -65,8 +66,14 @@ impl Monitor {
             };
             // A run that never began must not take the place of a trace.
             if page.status.loaded.load(Relaxed) != 0 || ending != irs_trace::Ending::Interrupted {
-                recorded = recorder
-                    .finish(&page.log, recording(identity, schedule, &threads, policy, ending))
+                let mut recording = recording(identity, schedule, &threads, policy, ending);
+                recorded = outside
+                    .complete(self.region.journal(), &mut recording)
+                    .map_err(Failure::from)
+                    .and_then(|left_out| {
+                        omissions = left_out;
+                        recorder.finish(&page.log, recording)
+                    })
                     .map(|orderings| {
                         summary += &format!(
                             "; recorded {} in {}",
@@ -85,9 +92,9 @@ impl Monitor {
             },
             activities: if was_stopped { explainer.activities() } else { Vec::new() },
             warnings: if explanation.is_none() {
-                warnings(page, schedule, &threads, ending)
+                [warnings(page, schedule, &threads, ending), omissions].concat()
             } else {
-                Vec::new()
+                omissions
             },
             explanation,
             summary,
@@ -153,6 +160,7 @@ fn recording(
         real_time: schedule.real_time,
         ending,
         threads: logs.collect(),
+        ..Recording::default()
     }
 }
 

@@ -7,6 +7,7 @@
 mod explain;
 mod findings;
 mod live;
+mod outside;
 mod recorder;
 pub mod symbols;
 mod threads;
@@ -27,6 +28,7 @@ use irs_sched::policy::Choice;
 use irs_sched::{Thread, plan};
 
 pub use self::findings::{Findings, Identity};
+use self::outside::OutsideLog;
 use self::recorder::Recorder;
 use self::trap::TrapGate;
 use crate::error::{Diagnose, Failure};
@@ -35,6 +37,7 @@ use crate::trace_file::{TraceFile, printable};
 
 /// The longest text that `initialize_trace` may be given.
 const MAX_EMBEDDED_BYTES: usize = 64 << 20;
+const PAGE_BYTES: usize = 4096;
 
 /// How a run is to be scheduled.
 #[derive(Clone, Default)]
@@ -102,6 +105,7 @@ struct State {
     embedded_text: Vec<u8>,
     trap: Option<TrapGate>,
     recorder: Option<Recorder>,
+    outside: OutsideLog,
     has_warned: bool,
 }
 
@@ -118,15 +122,20 @@ impl Monitor {
             return Err(Error::Isolated(option));
         }
         let plan = schedule.trace.as_ref().map(|file| plan::compile(file.trace())).unwrap_or_default();
-        if plan.len() > region::PLAN.len() {
-            return Err(Error::PlanTooLarge(plan.len()));
+        let calls = outside::encode_calls(schedule.trace.as_ref().and_then(|file| file.trace().recording()));
+        let calls_at = plan.len().next_multiple_of(PAGE_BYTES);
+        if calls_at + calls.len() > region::PLAN.len() {
+            return Err(Error::PlanTooLarge(calls_at + calls.len()));
         }
-        let file = region.as_fd().try_clone_to_owned().map(File::from);
-        file.and_then(|file| file.write_all_at(&plan, region::PLAN.start as u64)).map_err(Error::Plan)?;
+        let file = region.as_fd().try_clone_to_owned().map(File::from).map_err(Error::Plan)?;
+        for (bytes, offset) in [(&plan, 0), (&calls, calls_at)] {
+            file.write_all_at(bytes, (region::PLAN.start + offset) as u64).map_err(Error::Plan)?;
+        }
 
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
         let settings = &region.schedule().settings;
         settings.plan_bytes.store(plan.len() as u64, Relaxed);
+        settings.call_bytes.store(calls.len() as u64, Relaxed);
         settings.seed.store(schedule.seed, Relaxed);
         settings.cpus.store(schedule.cpus, Relaxed);
         settings.vcpus.store(schedule.vcpus, Relaxed);
@@ -141,6 +150,7 @@ impl Monitor {
             embedded_text: Vec::new(),
             trap: schedule.gate.involves_monitor().then(|| TrapGate::new(plan)),
             recorder: schedule.record.as_deref().map(Recorder::create).transpose()?,
+            outside: OutsideLog::new(),
             has_warned: false,
             schedule,
         };
@@ -200,7 +210,10 @@ impl Monitor {
             (Some(Call::After), Some(trap)) => trap.after(thread()?, words[1]),
             (Some(Call::Reset), Some(trap)) => trap.reset(),
             (Some(Call::TraceText), _) if !state.trace_is_given => state.take_text(page, words[0] != 0)?,
-            (Some(Call::Flush), _) => state.recorder.as_mut().ok_or(Error::Garbled)?.drain(&page.log)?,
+            (Some(Call::Flush), _) => {
+                state.recorder.as_mut().ok_or(Error::Garbled)?.drain(&page.log)?;
+                state.outside.drain(self.region.journal())?;
+            }
             (Some(Call::Stalled), _) if !std::mem::replace(&mut state.has_warned, true) => {
                 (self.warn)(explain::stall(thread()?, state.schedule.policy.is_some_and(Choice::isolates)));
             }

@@ -30,7 +30,7 @@ codes! {
         TraceText,
         /// The clocks are zero again.
         Reset,
-        /// The log is filling up.
+        /// The log or the journal is full.
         Flush,
         /// `[thread, _]`: a thread has long been computing where we cannot see, and the others go on without it.
         Stalled,
@@ -93,5 +93,24 @@ codes! {
         Join,
         Io,
         Signal,
+    }
+}
+
+codes! {
+    /// Which of a replicated run's two machines this is.
+    Replica {
+        None,
+        Primary,
+        Secondary,
+    }
+}
+
+codes! {
+    /// What has become of the other replica.
+    Partner {
+        Running,
+        /// It ran to its end, and all of its journal has been passed on.
+        Finished,
+        Gone,
     }
 }

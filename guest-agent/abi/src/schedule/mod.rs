@@ -9,7 +9,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-pub use codes::{Activity, Call, Caveat, Departure, Mode};
+pub use codes::{Activity, Call, Caveat, Departure, Mode, Partner, Replica};
 pub use slot::{Mailbox, Slot, Waiting};
 
 use crate::region;
@@ -40,6 +40,10 @@ pub struct Settings {
     pub seed: AtomicU64,
     /// The length of the plan in [`region::PLAN`], or 0 without `--trace`.
     pub plan_bytes: AtomicU64,
+    /// The length of the outside calls that follow the plan.
+    pub call_bytes: AtomicU64,
+    /// A [`Replica`].
+    pub replica: AtomicU32,
     /// The CPU count that the program sees.
     pub cpus: AtomicU32,
     pub vcpus: AtomicU32,

@@ -2,17 +2,21 @@
 //!
 //! On a pipe, socket or eventfd, a call is an event that waits, like a lock, until it would not block. So
 //! threads that talk that way are as repeatable as any. Other writes are events too, so that output has
-//! one order. Other reads are no events: how input arrives in pieces is not ours to repeat.
+//! one order. Other reads are no events: how input arrives in pieces is not ours to choose. Where
+//! there is a journal, it has the results that the outside world had a say in.
 
-use core::ffi::{c_int, c_short, c_void};
+use core::ffi::{c_int, c_short};
 use core::mem::MaybeUninit;
 
 use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
+use irs_sched::journal::Action;
 use irs_sched::policy::Deed;
-use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, msghdr, sockaddr, socklen_t};
+use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, sockaddr, socklen_t};
 
-use super::{errno, error_of, fail_with, hooks, polling, random, signals, stdio};
+use super::scripted::{self, Accept, Connect, Operation, Transfer};
+use super::{blocking, error_of, fail_with, hooks, polling, signals, stdio};
+use crate::journal::Exchange;
 use crate::park::Woken;
 use crate::thread::Place;
 use crate::visit::{Cut, Limits, Probe, Visit};
@@ -59,7 +63,7 @@ pub fn class_of(fd: c_int) -> Class {
 }
 
 impl Class {
-    fn links_threads(self) -> bool {
+    pub fn links_threads(self) -> bool {
         matches!(self, Self::Pipe | Self::Socket | Self::Event)
     }
 }
@@ -68,12 +72,12 @@ fn is_ordering() -> bool {
     run::get().mode.is_some()
 }
 
-unsafe fn blocks(fd: c_int, flags: c_int) -> bool {
+pub unsafe fn blocks(fd: c_int, flags: c_int) -> bool {
     flags & MSG_DONTWAIT == 0
         && sys::call(libc::SYS_fcntl, [fd as usize, libc::F_GETFL as usize]) as c_int & libc::O_NONBLOCK == 0
 }
 
-unsafe fn socket_timeout(fd: c_int, events: c_short) -> Option<u64> {
+pub unsafe fn socket_timeout(fd: c_int, events: c_short) -> Option<u64> {
     let (mut time, mut size) =
         (libc::timeval { tv_sec: 0, tv_usec: 0 }, size_of::<libc::timeval>() as socklen_t);
     let option = if events == POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
@@ -82,14 +86,15 @@ unsafe fn socket_timeout(fd: c_int, events: c_short) -> Option<u64> {
 }
 
 /// Makes the call as an event, once the descriptor is ready for it.
-unsafe fn when_ready<R: From<i8>>(
+unsafe fn when_ready(
     fd: c_int,
     class: Class,
-    events: c_short,
+    action: Action,
     flags: c_int,
-    call: impl FnOnce() -> R,
-) -> R {
-    let Some(mut visit) = Visit::enter() else { return call() };
+    mut operation: impl Operation,
+) -> isize {
+    let Some(mut visit) = Visit::enter() else { return operation.make(usize::MAX) };
+    let events = if action == Action::Write { POLLOUT } else { POLLIN };
     let blocks = blocks(fd, flags);
     let duration = (blocks && class == Class::Socket).then(|| socket_timeout(fd, events)).flatten();
     let is_ready = |limit| polling::probe(&mut [libc::pollfd { fd, events, revents: 0 }], limit);
@@ -99,23 +104,27 @@ unsafe fn when_ready<R: From<i8>>(
         interruptible: Some(signals::may_not_restart),
         cancellable: true,
     };
+    let mut exchange = Exchange::begin(visit.me, action, false);
     let outcome = visit.wait(Kind::Io, &limits, |attempt| {
         attempt.touch(Object::Io);
         if attempt.is_cancelled() {
             Ok(Err(Cut::Cancelled))
-        } else if is_ready(0) == Woken::Notified {
+        } else if exchange.is_ready(attempt, || is_ready(0) == Woken::Notified) {
             attempt.engine().wake_retriers(Object::Io, usize::MAX);
             Ok(Ok(()))
         } else if blocks {
             attempt.wait(Wait::Retry(WaitKind::Io, Object::Io))
         } else {
+            exchange.go_ahead();
             attempt.deed = Deed::Yielded;
             attempt.engine().wake_retriers(Object::Io, usize::MAX);
             Ok(Ok(()))
         }
     });
-    match outcome {
-        Ok(()) => visit.call(Place::Call, call),
+    visit.unlock();
+    match outcome.inspect_err(|&cut| exchange.cut(cut)) {
+        // A scripted call stays within the runtime, so that the watchdog lets no later one overtake it.
+        Ok(()) => scripted::perform(exchange, operation, |call| visit.call(Place::Call, call)),
         Err(Cut::TimedOut) => fail_with(libc::EAGAIN),
         Err(cut) => fail_with(error_of(visit, cut)),
     }
@@ -131,134 +140,68 @@ pub fn changing_readiness<R>(call: impl FnOnce() -> R) -> R {
     visit.call(Place::Call, call)
 }
 
-fn class_if_ordering(fd: c_int) -> Class {
+pub fn class_if_ordering(fd: c_int) -> Class {
     if is_ordering() { class_of(fd) } else { Class::Plain }
 }
 
-unsafe fn receive<R: From<i8>>(fd: c_int, class: Class, flags: c_int, call: impl FnOnce() -> R) -> R {
+/// Reads into `parts`. `call` is the program's call on the parts that it is given.
+pub unsafe fn receive(
+    fd: c_int,
+    class: Class,
+    flags: c_int,
+    parts: &[iovec],
+    call: impl FnMut(&[iovec]) -> isize,
+) -> isize {
+    let mut transfer = Transfer { fd, events: POLLIN, peeks: flags & libc::MSG_PEEK != 0, parts, call };
     if class.links_threads() && is_ordering() {
-        return when_ready(fd, class, POLLIN, flags, call);
+        return when_ready(fd, class, Action::Read, flags, transfer);
     }
     tls::slot().inspect(|slot| hooks::complete(slot));
-    call()
+    let Some(me) = tls::context().filter(|me| fd == 0 && is_ordering() && !me.own().visiting.get()) else {
+        return transfer.make(usize::MAX);
+    };
+    let mut exchange = Exchange::begin(me, Action::Input, true);
+    blocking::shepherded(|| {
+        exchange.consult();
+        scripted::perform(exchange, transfer, |call| call())
+    })
 }
 
-unsafe fn transmit(fd: c_int, flags: c_int, call: impl FnOnce() -> isize) -> isize {
-    match class_if_ordering(fd) {
-        class if class.links_threads() => when_ready(fd, class, POLLOUT, flags, call),
-        _ => stdio::output(fd, None, call),
-    }
-}
-
-/// A blocking write goes on until all is written. In pieces that cannot block, the reader gets its turns.
-unsafe fn write_all(
+pub unsafe fn transmit(
     fd: c_int,
-    data: *const c_void,
-    size: usize,
+    class: Class,
     flags: c_int,
-    call: impl FnOnce() -> isize,
+    parts: &[iovec],
+    mut call: impl FnMut(&[iovec]) -> isize,
 ) -> isize {
-    let class = class_if_ordering(fd);
-    if !matches!(class, Class::Pipe | Class::Socket) || size <= libc::PIPE_BUF || !blocks(fd, flags) {
-        return transmit(fd, flags, call);
+    if class.links_threads() {
+        return when_ready(
+            fd,
+            class,
+            Action::Write,
+            flags,
+            Transfer { fd, events: POLLOUT, peeks: false, parts, call },
+        );
     }
-    let mut written = 0;
-    while written < size {
-        let (rest, left) = (data.byte_add(written), size - written);
-        let result = when_ready(fd, class, POLLOUT, flags, || match class {
-            Class::Socket => real!(send(fd, rest, left, flags | MSG_DONTWAIT)),
-            _ => real!(write(fd, rest, left.min(libc::PIPE_BUF))),
-        });
-        match result {
-            0.. => written += result as usize,
-            _ if errno() == libc::EAGAIN && socket_timeout(fd, POLLOUT).is_none() => {}
-            _ if written == 0 => return result,
-            _ => break,
-        }
-    }
-    written as isize
+    stdio::output(fd, None, stdio::as_counted, || call(parts))
 }
 
-unsafe fn read_into(fd: c_int, buffer: *mut c_void, size: usize) -> isize {
-    match class_of(fd) {
-        Class::Random if random::fill(buffer.cast(), size) => size as isize,
-        class => receive(fd, class, 0, || real!(read(fd, buffer, size))),
+pub unsafe fn accept_with(
+    fd: c_int,
+    from: *mut sockaddr,
+    length: *mut socklen_t,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    if !is_ordering() {
+        return call();
     }
+    when_ready(fd, Class::Socket, Action::Accept, 0, Accept::new(fd, from, length, call)) as c_int
 }
 
-export! {
-    fn read(fd: c_int, buffer: *mut c_void, size: usize) -> isize { read_into(fd, buffer, size) }
-
-    fn __read_chk(fd: c_int, buffer: *mut c_void, size: usize, room: usize) -> isize {
-        if size > room { real!(__read_chk(fd, buffer, size, room)) } else { read_into(fd, buffer, size) }
-    }
-
-    fn readv(fd: c_int, parts: *const iovec, count: c_int) -> isize {
-        receive(fd, class_if_ordering(fd), 0, || real!(readv(fd, parts, count)))
-    }
-
-    fn recv(fd: c_int, buffer: *mut c_void, size: usize, flags: c_int) -> isize {
-        let piece = |done: usize| {
-            let once = flags & !libc::MSG_WAITALL;
-            receive(fd, Class::Socket, flags, || real!(recv(fd, buffer.byte_add(done), size - done, once)))
-        };
-        let mut done = piece(0);
-        while flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL && (1..size as isize).contains(&done) {
-            let more @ 1.. = piece(done as usize) else { break };
-            done += more;
-        }
-        done
-    }
-
-    fn recvfrom(fd: c_int, buffer: *mut c_void, size: usize, flags: c_int, from: *mut sockaddr, length: *mut socklen_t) -> isize {
-        receive(fd, Class::Socket, flags, || real!(recvfrom(fd, buffer, size, flags, from, length)))
-    }
-
-    fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> isize {
-        receive(fd, Class::Socket, flags, || real!(recvmsg(fd, message, flags)))
-    }
-
-    fn accept(fd: c_int, from: *mut sockaddr, length: *mut socklen_t) -> c_int {
-        receive(fd, Class::Socket, 0, || real!(accept(fd, from, length)))
-    }
-
-    fn accept4(fd: c_int, from: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int {
-        receive(fd, Class::Socket, 0, || real!(accept4(fd, from, length, flags)))
-    }
-
-    fn eventfd_read(fd: c_int, value: *mut u64) -> c_int {
-        receive(fd, Class::Event, 0, || real!(eventfd_read(fd, value)))
-    }
-
-    fn write(fd: c_int, data: *const c_void, size: usize) -> isize {
-        write_all(fd, data, size, 0, || real!(write(fd, data, size)))
-    }
-
-    fn send(fd: c_int, data: *const c_void, size: usize, flags: c_int) -> isize {
-        write_all(fd, data, size, flags, || real!(send(fd, data, size, flags)))
-    }
-
-    fn writev(fd: c_int, parts: *const iovec, count: c_int) -> isize {
-        transmit(fd, 0, || real!(writev(fd, parts, count)))
-    }
-
-    fn sendto(fd: c_int, data: *const c_void, size: usize, flags: c_int, to: *const sockaddr, length: socklen_t) -> isize {
-        let whole = || real!(sendto(fd, data, size, flags, to, length));
-        if to.is_null() { write_all(fd, data, size, flags, whole) } else { transmit(fd, flags, whole) }
-    }
-
-    fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> isize {
-        transmit(fd, flags, || real!(sendmsg(fd, message, flags)))
-    }
-
-    fn eventfd_write(fd: c_int, value: u64) -> c_int { changing_readiness(|| real!(eventfd_write(fd, value))) }
-    fn shutdown(fd: c_int, how: c_int) -> c_int { changing_readiness(|| real!(shutdown(fd, how))) }
-
-    fn connect(fd: c_int, to: *const sockaddr, length: socklen_t) -> c_int {
-        changing_readiness(|| real!(connect(fd, to, length)))
-    }
-
-    fn close(fd: c_int) -> c_int {
-        if class_if_ordering(fd).links_threads() { changing_readiness(|| real!(close(fd))) } else { real!(close(fd)) }
+/// Changes readiness too, but unlike the others it has a result that the peer decides.
+pub unsafe fn connect_with(call: impl Fn() -> c_int) -> c_int {
+    match tls::context().filter(|me| is_ordering() && !me.own().visiting.get()) {
+        Some(me) => changing_readiness(|| Connect(call).perform(Exchange::begin(me, Action::Connect, false))),
+        None => call(),
     }
 }

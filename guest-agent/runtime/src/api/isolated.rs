@@ -119,6 +119,4 @@ export! {
     fn fdopen(fd: c_int, mode: *const c_char) -> *mut FILE { in_turn(|| real!(fdopen(fd, mode))) }
     fn tmpfile() -> *mut FILE { in_turn(|| real!(tmpfile())) }
     fn fclose(stream: *mut FILE) -> c_int { in_turn(|| real!(fclose(stream))) }
-    fn fgets(line: *mut c_char, size: c_int, stream: *mut FILE) -> *mut c_char { in_turn(|| real!(fgets(line, size, stream))) }
-    fn getline(line: *mut *mut c_char, size: *mut usize, stream: *mut FILE) -> isize { in_turn(|| real!(getline(line, size, stream))) }
 }

@@ -8,6 +8,7 @@
 
 mod annotations;
 mod atomics;
+mod blocking;
 mod c11;
 pub mod cancel;
 mod conditions;
@@ -22,12 +23,14 @@ mod once;
 mod polling;
 mod random;
 mod scalar_hooks;
+mod scripted;
 mod semaphores;
 mod signals;
 pub mod stdio;
 mod strings;
 pub mod threads;
 pub mod time;
+mod transfers;
 pub mod world;
 
 use core::ffi::c_int;

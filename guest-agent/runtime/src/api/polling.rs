@@ -8,12 +8,15 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
+use irs_sched::journal::{Action, Reply};
 use irs_sched::policy::Deed;
-use libc::{epoll_event, fd_set, nfds_t, pollfd, sigset_t, timespec, timeval};
+use libc::{epoll_event, fd_set, iovec, nfds_t, pollfd, sigset_t, timespec, timeval};
 
 use super::descriptors::changing_readiness;
+use super::scripted::{self, Polled};
 use super::time::duration_of;
 use super::{error_of, fail_with, signals};
+use crate::journal::Exchange;
 use crate::park::Woken;
 use crate::run;
 use crate::sys::{self, MILLISECOND};
@@ -40,7 +43,10 @@ fn duration_of_milliseconds(limit: c_int) -> Option<u64> {
     u64::try_from(limit).ok().map(|limit| limit * MILLISECOND)
 }
 
-struct Watch {
+struct Watch<'a> {
+    polled: Polled<'a>,
+    /// Marks nothing as ready, which a call that a script has timed out was never made to do.
+    clear: &'a dyn Fn(),
     descriptors: Vec<pollfd>,
     duration: Option<u64>,
     /// The signals to block during the wait, if not the thread's own.
@@ -48,10 +54,28 @@ struct Watch {
     external: bool,
 }
 
-impl Watch {
-    fn new(descriptors: Vec<pollfd>, duration: Option<u64>, mask: *const sigset_t) -> Self {
+/// A place that a call fills in.
+fn items<T>(start: *mut T, count: usize) -> iovec {
+    iovec { iov_base: start.cast(), iov_len: if start.is_null() { 0 } else { count * size_of::<T>() } }
+}
+
+impl<'a> Watch<'a> {
+    fn new(
+        parts: &'a [iovec],
+        clear: &'a dyn Fn(),
+        descriptors: Vec<pollfd>,
+        duration: Option<u64>,
+        mask: *const sigset_t,
+    ) -> Self {
         let external = descriptors.iter().any(|watched| (0..=2).contains(&watched.fd));
-        Self { descriptors, duration, mask, external }
+        Self {
+            polled: Polled { result: 0, parts, item_bytes: None },
+            clear,
+            descriptors,
+            duration,
+            mask,
+            external,
+        }
     }
 
     /// `call` is the program's call with a given timeout. It gives 0 if nothing is ready.
@@ -73,23 +97,37 @@ impl Watch {
             interruptible: Some(|| true),
             cancellable: true,
         };
+        let mut exchange = Exchange::begin(visit.me, Action::Poll, self.external);
+        let mut polled = self.polled;
         let outcome = visit.wait(Kind::Io, &limits, |attempt| {
             attempt.touch(Object::Io);
             if attempt.is_cancelled() {
                 return Ok(Err(Cut::Cancelled));
             }
-            let ready = call(Some(0));
-            if ready == 0 {
+            let is_done = exchange.is_ready(attempt, || {
+                polled.result = call(Some(0));
+                polled.result != 0 || self.duration == Some(0)
+            });
+            let found_nothing = match exchange.script.as_ref().map(|script| script.reply) {
+                // It let in a signal that was blocked.
+                Some(Reply::Failed(_)) if !self.mask.is_null() => (call(Some(0)), false).1,
+                Some(reply) => reply == Reply::Returned(0),
+                None => polled.result == 0,
+            };
+            if found_nothing || !is_done {
                 attempt.deed = Deed::Yielded;
             }
-            if ready != 0 || self.duration == Some(0) {
-                Ok(Ok(ready))
-            } else {
-                attempt.wait(Wait::Retry(WaitKind::Io, Object::Io))
-            }
+            if is_done { Ok(Ok(())) } else { attempt.wait(Wait::Retry(WaitKind::Io, Object::Io)) }
         });
-        drop(self);
-        outcome.unwrap_or_else(|cut| if cut == Cut::TimedOut { 0 } else { fail_with(error_of(visit, cut)) })
+        drop(self.descriptors);
+        match outcome.inspect_err(|&cut| exchange.cut(cut)) {
+            Ok(()) => scripted::perform(exchange, polled, |finish| finish()) as c_int,
+            Err(Cut::TimedOut) => {
+                (self.clear)();
+                0
+            }
+            Err(cut) => fail_with(error_of(visit, cut)),
+        }
     }
 }
 
@@ -104,7 +142,8 @@ unsafe fn poll_for(
     mask: *const sigset_t,
 ) -> c_int {
     let descriptors = (0..count as usize).map(|index| *watched.add(index)).collect();
-    Watch::new(descriptors, duration, mask)
+    let clear = || (0..count as usize).for_each(|index| (*watched.add(index)).revents = 0);
+    Watch::new(&[items(watched, count as usize)], &clear, descriptors, duration, mask)
         .wait(|duration| with_timespec(duration, |time| real!(ppoll(watched, count, time, mask))))
 }
 
@@ -125,7 +164,14 @@ unsafe fn select_for(
                 |&fd: &c_int| set.get(fd as usize / 64).is_some_and(|word| word >> (fd % 64) & 1 != 0);
             (0..count).filter(is_set).map(move |fd| pollfd { fd, events, revents: 0 })
         });
-    Watch::new(descriptors.collect(), duration, mask).wait(|duration| {
+    let parts = sets.map(|set| items(set.cast::<u64>(), words));
+    let clear = || {
+        parts
+            .iter()
+            .filter(|part| part.iov_len > 0)
+            .for_each(|part| part.iov_base.write_bytes(0, part.iov_len))
+    };
+    Watch::new(&parts, &clear, descriptors.collect(), duration, mask).wait(|duration| {
         for (set, asked) in sets.into_iter().zip(&asked).filter(|(set, _)| !set.is_null()) {
             set.cast::<u64>().copy_from_nonoverlapping(asked.as_ptr(), asked.len());
         }
@@ -142,9 +188,12 @@ unsafe fn epoll_for(
 ) -> c_int {
     let descriptors = alloc::vec![pollfd { fd: epoll, events: libc::POLLIN, revents: 0 }];
     let external = EPOLL_WATCHES_STANDARD_STREAM.load(Relaxed);
-    Watch { descriptors, duration: duration_of_milliseconds(limit), mask, external }.wait(|duration| {
-        real!(epoll_pwait(epoll, events, room, if duration == Some(0) { 0 } else { limit }, mask))
-    })
+    let parts = [items(events, room.max(0) as usize)];
+    let polled = Polled { result: 0, parts: &parts, item_bytes: Some(size_of::<epoll_event>()) };
+    Watch { polled, clear: &|| {}, descriptors, duration: duration_of_milliseconds(limit), mask, external }
+        .wait(|duration| {
+            real!(epoll_pwait(epoll, events, room, if duration == Some(0) { 0 } else { limit }, mask))
+        })
 }
 
 export! {

@@ -8,6 +8,7 @@ use irs_sched::Kind;
 use irs_sched::engine::Object;
 use libc::FILE;
 
+use super::blocking;
 use super::descriptors::{Class, class_of};
 use crate::isolation::in_turn;
 use crate::visit::Visit;
@@ -83,7 +84,7 @@ export! {
     fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE { (note_stream(path), in_turn(|| real!(fopen64(path, mode)))).1 }
 
     fn fread(buffer: *mut c_void, size: usize, count: usize, stream: *mut FILE) -> usize {
-        if read_stream(buffer, size, count, stream) { count } else { in_turn(|| real!(fread(buffer, size, count, stream))) }
+        if read_stream(buffer, size, count, stream) { count } else { blocking::from_stream(stream, || real!(fread(buffer, size, count, stream))) }
     }
 
     fn rand() -> c_int { in_order(|| real!(rand())) }

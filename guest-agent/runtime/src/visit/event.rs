@@ -119,6 +119,11 @@ impl Attempt<'_> {
         self.cut
     }
 
+    /// Lets the operation give up for this reason, as it did in the run that is followed.
+    pub fn cut_short(&mut self, cut: Cut) {
+        self.cut = Some(cut);
+    }
+
     pub fn may_give_up(&self) -> bool {
         self.cut.is_some()
     }

@@ -26,6 +26,9 @@ impl Visit {
         if run.traps() {
             link::call(self.me.number, Call::After, [role.number.into(), count]);
         }
+        if run.follows_orderings() {
+            self.publish_to_stream(role);
+        }
         let mark = || checksum::mark(role.slot.checksum.load(Relaxed));
         if role.track.next_mark.get() == count {
             record::mark(role, mark());
@@ -56,6 +59,9 @@ impl Visit {
     pub fn pass_gate(&mut self) {
         let Some(role) = self.role else { return };
         let (count, run) = (role.count(), run::get());
+        if count >= role.track.next_in_stream.get() {
+            self.pass_streamed_gate(role);
+        }
         while run.traps()
             && let [thread @ (1..), count] =
                 link::call(self.me.number, Call::Before, [role.number.into(), count])
@@ -86,7 +92,7 @@ impl Visit {
     }
 
     #[cold]
-    fn sleep_at_gate(&mut self, need: Stamp) {
+    pub(super) fn sleep_at_gate(&mut self, need: Stamp) {
         let (me, awaited) = (self.me.number, link::slot(need.thread));
         self.scheduler();
         awaited.sleepers.store(1, SeqCst);

@@ -8,12 +8,13 @@ mod event;
 mod gate;
 mod memory;
 mod sleep;
+mod stream;
 
 use core::sync::atomic::Ordering::Relaxed;
 
 pub use event::{Attempt, Cut, Deadline, Limits};
 use irs_sched::Kind;
-use irs_sched::engine::State;
+use irs_sched::engine::{Reason, State};
 use irs_sched::policy::{Deed, Want};
 pub use memory::STEALING;
 pub use sleep::{Probe, nudge};
@@ -84,8 +85,11 @@ impl Visit {
 
     fn come_inside(&mut self) {
         debug::come_inside(self.me);
-        if self.me.come_inside() == Place::Settled && self.state() == State::Outside {
-            self.wake_from_outside();
+        if self.me.come_inside() == Place::Settled {
+            // A secondary may have been let in before it came.
+            if self.state() == State::Outside {
+                self.wake_from_outside(Reason::Ready);
+            }
             self.await_grant();
         }
     }

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use irs_abi::bell::Transport;
 use irs_abi::schedule::Caveat;
 use irs_sched::Thread;
-use irs_sched::engine::{State, Wait, WaitKind};
+use irs_sched::engine::{Reason, State, Wait, WaitKind};
 
 use super::{Cut, Limits, Visit};
 use crate::api::time::real_now;
@@ -61,17 +61,19 @@ impl Visit {
         self.stealing = None;
         self.commit_view();
         self.scheduler().engine.block(me, wait, deadline);
-        let interrupted = self.await_state(limits);
+        self.await_state(limits);
+        let interrupted = self.scheduler().engine.take_interruption(me);
         let expired = self.scheduler().engine.take_expiry(me);
         if interrupted { Some(Cut::Interrupted) } else { expired.then_some(Cut::TimedOut) }
     }
 
-    /// Waits for the turn or a budget. Gives whether a signal cut the wait short.
+    /// Waits for the turn or a budget.
     #[inline]
-    pub(super) fn await_state(&mut self, limits: &Limits) -> bool {
-        let interrupted = !self.is_granted() && self.await_slowly(limits);
+    pub(super) fn await_state(&mut self, limits: &Limits) {
+        if !self.is_granted() {
+            self.await_slowly(limits);
+        }
         self.update_view();
-        interrupted
     }
 
     #[inline]
@@ -85,7 +87,7 @@ impl Visit {
         matches!(state, State::Running | State::HasTurn)
     }
 
-    fn await_slowly(&mut self, limits: &Limits) -> bool {
+    fn await_slowly(&mut self, limits: &Limits) {
         let me = self.me.number;
         self.me.site.store(self.site, Relaxed);
         let mut stand = crate::debug::Stand::default();
@@ -95,7 +97,6 @@ impl Visit {
         }
         let mut nudges = NUDGES.load(Relaxed);
         let mut sleep = None;
-        let mut interrupted = false;
         loop {
             if limits.probe.is_some_and(Probe::is_open) {
                 self.scheduler().watchdog.expect_outside(me);
@@ -114,16 +115,12 @@ impl Visit {
             let nudged = core::mem::replace(&mut nudges, NUDGES.load(Relaxed)) != nudges;
             let signalled = woken == Woken::Interrupted && limits.interruptible.is_some_and(|ends| ends());
             match self.state() {
-                State::Blocked(Wait::Retry(..)) if ready || nudged => self.wake_from_outside(),
+                State::Blocked(Wait::Retry(..)) if ready || nudged => self.wake_from_outside(Reason::Ready),
                 // These two may wake for no reason.
                 State::Blocked(Wait::Signal(WaitKind::Condition | WaitKind::Futex, _)) if ready || nudged => {
-                    interrupted = true;
-                    self.wake_from_outside();
+                    self.wake_from_outside(Reason::Interrupted)
                 }
-                State::Blocked(_) if signalled => {
-                    interrupted = true;
-                    self.wake_from_outside();
-                }
+                State::Blocked(_) if signalled => self.wake_from_outside(Reason::Interrupted),
                 State::Blocked(_) if sleep.real_deadline.is_some_and(|at| real_now() >= at) => {
                     watchdog::real_deadline_passed(self.scheduler(), me);
                 }
@@ -137,7 +134,6 @@ impl Visit {
             self.scheduler().watchdog.forget_wait(me);
             report::describe(self.scheduler(), me);
         }
-        interrupted
     }
 
     fn plan_sleep(&mut self, limits: &Limits) -> Sleep {
@@ -207,14 +203,14 @@ impl Visit {
     }
 
     #[cold]
-    pub(super) fn wake_from_outside(&mut self) {
+    pub(super) fn wake_from_outside(&mut self, reason: Reason) {
         let me = self.me.number;
         let scheduler = self.scheduler();
         if scheduler.engine.live().len() > 1 {
             link::add_caveat(Caveat::Outside);
         }
         scheduler.watchdog.heard_from_outside();
-        scheduler.engine.wake(me);
+        scheduler.engine.knock(me, reason);
     }
 
     /// If no thread can run, lets time pass or ends the run.

@@ -1,0 +1,106 @@
+//! `irs-vmm replicate [OPTIONS] -- PROGRAM`.
+
+use irs_sched::policy::Choice;
+
+use super::run::{self, EXIT_CANNOT_FOLLOW};
+use super::{Voice, say, schedule};
+use crate::debug::Launch;
+use crate::error::{Diagnose, Failure};
+use crate::monitor::Schedule;
+use crate::replicate::{self, Conclusion, Replica, Side};
+use crate::report::Report;
+use crate::session::{self, Console, Streams};
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// Try the fail-over: switch the primary off once it has written this much to standard output
+    #[arg(long, value_name = "BYTES")]
+    kill_primary_after: Option<u64>,
+    #[command(flatten)]
+    run: run::Options,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error("there is nothing to replicate; name a program after `--`")]
+    NoProgram,
+    #[error("replicate cannot be used with {0}")]
+    Conflict(&'static str),
+}
+
+impl Diagnose for Error {}
+
+pub fn run(options: Options) -> Result<u8, Failure> {
+    let Options { kill_primary_after, run: options } = options;
+    let (voice, vcpus) = (options.voice, options.guest.vcpus);
+    if options.command.is_empty() {
+        return Err(Error::NoProgram.into());
+    }
+    let schedule = options.schedule.schedule(vcpus)?;
+    check(&options, &schedule)?;
+    let settings =
+        replicate::Options { sends_schedule: schedule.policy == Some(Choice::Free), kill_primary_after };
+    let primary = replica(&options, schedule, voice)?;
+    let mut secondary =
+        replica(&options, options.schedule.schedule(vcpus)?, Voice { quiet: true, verbose: false })?;
+    secondary.session.console = Console::new(None, false);
+
+    let accel = primary.session.backend.name();
+    let monitors = [primary.monitor.clone(), secondary.monitor.clone()];
+    let streams = Streams::our_own().map_err(session::Error::Host)?;
+    let Conclusion { side, outcome, difference, facts, notes } =
+        replicate::run([primary, secondary], streams, &settings)?;
+
+    notes.iter().for_each(|note| voice.note(note));
+    let mut findings = monitors[side as usize].finish(&outcome.ending, None);
+    let (policy, events) = (findings.policy.to_string(), findings.events.clone());
+    let (name, exit_code) = if let Some(difference) = difference {
+        say(Failure::from(difference));
+        ("differs", EXIT_CANNOT_FOLLOW)
+    } else {
+        findings.summary += match facts.lost {
+            None => "; the replicas agree",
+            Some(Side::Primary) => "; the replicas agree as far as the primary came",
+            Some(Side::Secondary) => "; the replicas agree as far as the secondary came",
+        };
+        run::tell(&outcome, findings, voice)
+    };
+    if let Some(path) = options.report {
+        let report = Report {
+            accel,
+            vcpus,
+            policy,
+            outcome: name,
+            exit_code,
+            events,
+            hypercalls: outcome.hypercalls,
+            vcpu_halts: outcome.vcpu_halts,
+            run_ns: outcome.run_time.as_nanos() as u64,
+            replication: Some(facts),
+        };
+        report.write(&path)?;
+    }
+    Ok(exit_code)
+}
+
+fn check(options: &run::Options, schedule: &Schedule) -> Result<(), Error> {
+    let conflicts = [
+        (schedule.trace.is_some(), "--trace, since the primary makes the schedule"),
+        (schedule.record.is_some(), "--record, since neither replica may see the whole run"),
+        (options.gdb.is_some(), "--gdb"),
+        (schedule.policy.is_some_and(Choice::isolates), "--policy dthreads, whose threads are processes"),
+        (schedule.real_time, "--real-time, since the replicas' clocks would differ"),
+    ];
+    conflicts
+        .into_iter()
+        .find(|conflict| conflict.0)
+        .map_or(Ok(()), |conflict| Err(Error::Conflict(conflict.1)))
+}
+
+fn replica(options: &run::Options, schedule: Schedule, voice: Voice) -> Result<Replica, Failure> {
+    let session = options.guest.session(options.command.clone(), None, voice)?;
+    schedule::examine(&session.job, &schedule, voice);
+    let Launch { session, region, monitor } = run::launch(session, schedule, voice)?;
+    Ok(Replica { session, region, monitor })
+}
