@@ -5,7 +5,7 @@ use irs_trace::Constraint;
 use super::Suite;
 use crate::error::Result;
 use crate::figure::{Case, Figure, Sample};
-use crate::lab::{Lab, trace_of};
+use crate::lab::{Lab, host_cores, trace_of};
 use crate::run::{Backend, Run};
 
 pub const SUITE: Suite =
@@ -13,7 +13,12 @@ pub const SUITE: Suite =
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
     lab.write_headers()?;
-    let mut figures = hand_offs(lab)?;
+    let mut figures = Vec::new();
+    if host_cores() > 1 {
+        figures = hand_offs(lab)?;
+    } else {
+        println!("\nSkipped the hand-offs: they need two cores");
+    }
     figures.push(free_events(lab)?);
     Ok(figures)
 }

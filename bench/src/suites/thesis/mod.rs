@@ -60,12 +60,13 @@ impl Machine {
         self.backend == Backend::SoftwareKvm
     }
 
-    fn gates(self, lab: &Lab) -> Vec<(&'static str, Gate)> {
-        nine_gates().into_iter().take(if self.is_slow() && lab.quick { 1 } else { usize::MAX }).collect()
-    }
-
+    /// Each run gives a median of its own, so the dearer machines do with fewer.
     fn repeats(self, lab: &Lab) -> u32 {
-        if self.is_slow() { lab.repeats.div_ceil(3) } else { lab.repeats }
+        match self.backend {
+            Backend::Host => lab.repeats,
+            Backend::SoftwareKvm => lab.repeats.div_ceil(4),
+            _ => lab.repeats.div_ceil(2),
+        }
     }
 }
 
@@ -76,7 +77,7 @@ fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
         return Err(wrong_result("a file such as fibonacci-98.vc in --traces", "none"));
     }
     let mut figures = Vec::new();
-    for machine in Machine::all() {
+    for machine in Machine::all().into_iter().filter(|it| !(lab.quick && it.is_slow())) {
         let only_densest =
             machine.is_slow() || (lab.quick && machine.vcpus > 2 && machine.backend != Backend::Host);
         let most = if only_densest { 1 } else { usize::MAX };
@@ -88,13 +89,13 @@ fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
 
 /// A figure for each cell, and one table of them all.
 fn compare(lab: &Lab, driver: &Driver, machine: Machine, cells: &[&Cell]) -> Result<Vec<Figure>> {
-    let gates = machine.gates(lab);
+    let gates = nine_gates();
     println!("\nOverhead in percent against the plain run: {}", machine.title());
     let heads: String = gates.iter().map(|(name, _)| format!("{name:>9}")).collect();
     println!("  {:17}{:>9}{:>8}{heads}", "", "plain µs", "thesis");
 
     // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
-    let (batch, seconds) = if machine.backend == Backend::Host { (1, 0.01) } else { (cells.len(), 0.04) };
+    let (batch, seconds) = if machine.backend == Backend::Host { (1, 0.01) } else { (cells.len(), 0.03) };
     let seconds = if lab.quick { seconds } else { 4.0 * seconds };
     let mut figures = Vec::new();
     for cells in cells.chunks(batch) {
@@ -139,12 +140,17 @@ fn verdict(rows: &[Row]) -> String {
 
 fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
     let driver = Driver::build(lab)?;
+    let is_chosen = |it: &Machine| it.backend == Backend::Host || (!lab.quick && it.vcpus == 2);
     let mut figures = Vec::new();
-    for machine in Machine::all().into_iter().filter(|it| !lab.quick || it.backend == Backend::Host) {
+    for machine in Machine::all().into_iter().filter(is_chosen) {
+        let mut gates = nine_gates();
+        if lab.quick || machine.backend != Backend::Host {
+            // One prototype of each class.
+            gates.retain(|(name, gate)| !gate.involves_monitor() || ["proto1", "proto6"].contains(name));
+        }
         for program in &PROGRAMS {
             // A hypercall for each of millions of events would take minutes.
             let (long, shorter) = (program.long_cell(2_000_000)?, program.long_cell(20_000)?);
-            let gates = machine.gates(lab);
             let title = format!("{}, for each event: {}", long.name, machine.title());
             println!("\n{title}");
             let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
