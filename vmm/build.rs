@@ -61,7 +61,9 @@ fn cargo(root: &Path, target_dir: &Path) -> Command {
 fn link_runtime(c_dir: &Path, archive: &Path, output: &Path) -> Result<()> {
     let mut command = Command::new("cc");
     command.args(["-shared", "-fPIC", "-O2", "-Wall", "-fno-builtin", "-U_FORTIFY_SOURCE", "-o"]).arg(output);
-    command.arg(c_dir.join("shims.c"));
+    command.args(
+        ["shims.c", "openmp/teams.c", "openmp/sharing.c", "openmp/locks.c"].map(|file| c_dir.join(file)),
+    );
     command.arg("-Wl,--whole-archive").arg(archive).arg("-Wl,--no-whole-archive");
     command.arg(format!("-Wl,--version-script={}", c_dir.join("exports.map").display()));
     // Bound at load time and to itself: the lazy binder must never run inside a hook.

@@ -1,5 +1,4 @@
-/* The IRS interface, for programs that mark their shared accesses by hand.
- * Build with `irs-vmm cc --manual` or `irs-vmm c++ --manual`.
+/* The IRS interface, for programs that mark their shared accesses by hand, and the scheduling hints.
  * SPDX-License-Identifier: MIT OR Apache-2.0 */
 #ifndef IRS_H
 #define IRS_H
@@ -15,6 +14,8 @@ static __inline__ void irs_skip(unsigned phases)
     __asm__(".weak irs_skip_v1\n\tmovq irs_skip_v1@GOTPCREL(%%rip), %0" : "=r"(runtime));
     if (runtime) runtime(phases);
 }
+
+/* Marked events. Build with `irs-vmm cc --manual` or `irs-vmm c++ --manual`. */
 
 /* Follows `trace` from now on, with all clocks at zero. `irs-vmm --trace` overrides it.
  * Call it while no other thread is in an event or waits for one. */
@@ -32,6 +33,43 @@ void AfterMA(int id);
 /* Sets all clocks to zero, so that the trace applies again from its start.
  * Call it while no other thread is in an event or waits for one. */
 void reset_clock(void);
+
+/* Hints to the policies round-robin, qithread and logical-time. They need only this header, work with any
+ * GCC or Clang, and do nothing outside irs-vmm. */
+
+static __inline__ void irs_give_hint_(int hint, unsigned long subject, unsigned size, unsigned patience)
+{
+    void (*runtime)(int, unsigned long, unsigned, unsigned);
+    /* A weak symbol in C would be fixed as null when a program is linked without -pie. */
+    __asm__(".weak irs_hint_v1\n\t"
+            "{movq irs_hint_v1@GOTPCREL(%%rip), %0|mov %0, qword ptr irs_hint_v1@GOTPCREL[rip]}"
+            : "=r"(runtime));
+    if (runtime) runtime(hint, subject, size, patience);
+}
+
+/* Waits until `threads` threads have come with this `key`, so that they do what follows side by side.
+ * It gives up once others have had `turns` turns, or are all blocked, and so cannot deadlock. */
+static __inline__ void irs_soft_barrier(const void *key, unsigned threads, unsigned turns)
+{
+    irs_give_hint_(1, (unsigned long)key, threads, turns);
+}
+
+/* A performance-critical section: its synchronisation waits for no turn, and so may not repeat. */
+static __inline__ void irs_pcs_enter(void) { irs_give_hint_(2, 0, 0, 0); }
+static __inline__ void irs_pcs_exit(void) { irs_give_hint_(3, 0, 0, 0); }
+
+/* The thread keeps the turn after its next operation. */
+static __inline__ void irs_keep_turn(void) { irs_give_hint_(4, 0, 0, 0); }
+
+/* Under qithread, uses up a turn. Put it on a branch that skips a wake-up which other threads make. */
+static __inline__ void irs_dummy_sync(void) { irs_give_hint_(5, 0, 0, 0); }
+
+/* A deterministic section: all of it is one turn, unless the thread blocks or yields in it. */
+static __inline__ void det_start(void) { irs_give_hint_(6, 0, 0, 0); }
+static __inline__ void det_end(void) { irs_give_hint_(7, 0, 0, 0); }
+
+/* Under logical-time, adds to the thread's time. Call it before the work; a tick is about a nanosecond. */
+static __inline__ void det_tick(unsigned long ticks) { irs_give_hint_(8, ticks, 0, 0); }
 
 /* The rest is not for programs to use. It spares optimised code the calls for events that neither wait nor
  * are waited for. The runtime says which clocks may be counted this way, and how far. */

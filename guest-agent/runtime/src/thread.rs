@@ -60,6 +60,8 @@ pub struct Own {
     pub spin: RefCell<Detector>,
     /// How many calls it has made that the journal may speak of.
     pub outside_calls: Cell<u64>,
+    /// Where it has read or written a block of data since its last event.
+    pub transfer: Cell<Option<usize>>,
     heap: UnsafeCell<Heap>,
 }
 
@@ -110,6 +112,7 @@ impl Context {
             view: RefCell::new(None),
             spin: RefCell::default(),
             outside_calls: Cell::new(0),
+            transfer: Cell::new(None),
             heap: UnsafeCell::new(heap::for_thread(number)),
         };
         let context = Box::leak(Box::new(Self {

@@ -19,7 +19,7 @@ pub use objects::{Holder, Object};
 pub use shepherd::{Arrival, Reason, Shepherd};
 pub use wait::{Wait, WaitKind};
 
-use crate::policy::{Admission, Choice, Decision, Deed, Notice, Policy, UNLIMITED, Want};
+use crate::policy::{Admission, Choice, Decision, Deed, Hint, Notice, Policy, UNLIMITED, Want};
 use crate::{Stamp, Thread};
 use gates::Gates;
 use objects::Objects;
@@ -167,6 +167,11 @@ impl Engine {
     /// See [`Policy::group`].
     pub fn group(&self, thread: Thread) -> Option<Thread> {
         self.policy.group(thread)
+    }
+
+    pub fn hint(&mut self, thread: Thread, hint: Hint) {
+        self.policy.hint(thread, hint);
+        self.decide();
     }
 
     /// A thread gives back the turn.

@@ -2,13 +2,16 @@
 
 use alloc::boxed::Box;
 use alloc::string::{String, ToString};
+use alloc::vec::Vec;
 use core::fmt;
 use core::str::FromStr;
 
 use super::Policy;
 use super::dthreads::Dthreads;
 use super::free::Free;
+use super::hinted::Hinted;
 use super::lockstep::Lockstep;
+use super::logical_time::LogicalTime;
 use super::qithread::{QiThread, Rules};
 use super::round_robin::RoundRobin;
 use super::serial::Serial;
@@ -19,6 +22,7 @@ pub enum Choice {
     Free,
     Serial,
     Lockstep,
+    LogicalTime,
     RoundRobin,
     QiThread(Rules),
     Dthreads { partial: bool },
@@ -37,16 +41,17 @@ pub enum Order {
 pub enum ChoiceError {
     #[error("there is no policy `{0}`; the policies are {names}", names = Choice::ALL.map(Choice::name).join(", "))]
     Name(String),
-    #[error("`{policy}` has no switch `{switch}`")]
+    #[error("`{policy}` has no switch `{switch}`; `qithread` has {names}", names = Rules::names().collect::<Vec<_>>().join(", "))]
     Switch { policy: &'static str, switch: String },
 }
 
 impl Choice {
     pub const QITHREAD: Self = Self::QiThread(Rules::ALL);
-    const ALL: [Self; 6] = [
+    const ALL: [Self; 7] = [
         Self::Free,
         Self::Serial,
         Self::Lockstep,
+        Self::LogicalTime,
         Self::RoundRobin,
         Self::QITHREAD,
         Self::Dthreads { partial: true },
@@ -57,6 +62,7 @@ impl Choice {
             Self::Free => "free",
             Self::Serial => "serial",
             Self::Lockstep => "lockstep",
+            Self::LogicalTime => "logical-time",
             Self::RoundRobin => "round-robin",
             Self::QiThread(_) => "qithread",
             Self::Dthreads { .. } => "dthreads",
@@ -66,9 +72,16 @@ impl Choice {
     pub fn order(self) -> Order {
         match self {
             Self::Free => Order::Nothing,
-            Self::RoundRobin | Self::QiThread(_) | Self::Dthreads { .. } => Order::Synchronisation,
+            Self::LogicalTime | Self::RoundRobin | Self::QiThread(_) | Self::Dthreads { .. } => {
+                Order::Synchronisation
+            }
             Self::Serial | Self::Lockstep => Order::Everything,
         }
+    }
+
+    /// Whether it heeds the hints of `irs.h`.
+    pub fn takes_hints(self) -> bool {
+        matches!(self, Self::LogicalTime | Self::RoundRobin | Self::QiThread(_))
     }
 
     /// Whether threads run side by side on memory that they own.
@@ -87,8 +100,9 @@ impl Choice {
             Self::Free => Box::new(Free::default()),
             Self::Serial => Box::new(Serial::new(seed)),
             Self::Lockstep => Box::new(Lockstep::new(seed, sees_accesses)),
-            Self::RoundRobin => Box::new(RoundRobin::default()),
-            Self::QiThread(rules) => Box::new(QiThread::new(rules)),
+            Self::LogicalTime => Box::new(Hinted::new(LogicalTime::default())),
+            Self::RoundRobin => Box::new(Hinted::new(RoundRobin::default())),
+            Self::QiThread(rules) => Box::new(Hinted::new(QiThread::new(rules))),
             Self::Dthreads { partial } => Box::new(Dthreads::new(partial)),
         }
     }

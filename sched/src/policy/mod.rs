@@ -8,7 +8,11 @@ mod choice;
 mod dthreads;
 mod free;
 mod linear;
+mod hint;
+mod hinted;
 mod lockstep;
+mod logical_time;
+mod per_thread;
 mod qithread;
 mod round_robin;
 mod serial;
@@ -16,6 +20,8 @@ mod slice;
 
 pub use choice::{Choice, ChoiceError, Order};
 pub use linear::Linear;
+pub use hint::{Gathering, Hint, Step};
+pub use qithread::Rule;
 
 use crate::{Kind, Thread};
 
@@ -42,6 +48,9 @@ pub trait Policy: Send {
     fn group(&self, _thread: Thread) -> Option<Thread> {
         None
     }
+
+    /// A policy ignores the hints that it has no use for.
+    fn hint(&mut self, _thread: Thread, _hint: Hint) {}
 
     /// The next decision. This is called until it gives none, after any of the above.
     fn decide(&mut self) -> Option<Decision>;

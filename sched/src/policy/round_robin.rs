@@ -6,7 +6,7 @@
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
-use super::{Admission, Decision, Deed, Policy, Want};
+use super::{Admission, Decision, Deed, Hint, Policy, Want};
 use crate::Thread;
 
 /// An instrumented thread passes the turn after this many accesses, in case it spins.
@@ -17,6 +17,7 @@ pub struct RoundRobin {
     queue: VecDeque<Thread>,
     /// What each stopped thread wants, by its number.
     wants: Vec<Option<Want>>,
+    keeps_turn: bool,
     decisions: VecDeque<Decision>,
 }
 
@@ -58,8 +59,14 @@ impl Policy for RoundRobin {
     }
 
     fn finish(&mut self, thread: Thread, _: Deed, _: u64) {
-        self.pass_turn();
+        if !core::mem::take(&mut self.keeps_turn) {
+            self.pass_turn();
+        }
         self.run(thread);
+    }
+
+    fn hint(&mut self, _: Thread, hint: Hint) {
+        self.keeps_turn |= hint == Hint::KeepTurn;
     }
 
     fn remove(&mut self, thread: Thread) {

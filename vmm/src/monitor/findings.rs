@@ -230,6 +230,7 @@ fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) 
                 ", but it synchronises through atomics that only `irs-vmm cc` would make visible"
             }
             Caveat::Stalled => ", but a thread was left to run by itself",
+            Caveat::Unordered => ", but its performance-critical sections ran in no fixed order",
             Caveat::OtherProcess => ", within each process",
         };
     }

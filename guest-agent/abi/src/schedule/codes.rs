@@ -72,6 +72,8 @@ codes! {
         Stalled,
         /// A process other than the page's owner had threads.
         OtherProcess,
+        /// A thread left the order for a performance-critical section.
+        Unordered,
     }
 }
 

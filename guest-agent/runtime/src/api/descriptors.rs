@@ -15,7 +15,7 @@ use irs_sched::policy::Deed;
 use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, sockaddr, socklen_t};
 
 use super::scripted::{self, Accept, Connect, Operation, Transfer};
-use super::{blocking, error_of, fail_with, hooks, polling, signals, stdio};
+use super::{blocking, error_of, fail_with, hints, hooks, polling, signals, stdio};
 use crate::journal::Exchange;
 use crate::park::Woken;
 use crate::thread::Place;
@@ -144,6 +144,10 @@ pub fn class_if_ordering(fd: c_int) -> Class {
     if is_ordering() { class_of(fd) } else { Class::Plain }
 }
 
+fn note_transfer(parts: &[iovec]) {
+    parts.iter().for_each(|part| hints::note_transfer(part.iov_len));
+}
+
 /// Reads into `parts`. `call` is the program's call on the parts that it is given.
 pub unsafe fn receive(
     fd: c_int,
@@ -152,6 +156,7 @@ pub unsafe fn receive(
     parts: &[iovec],
     call: impl FnMut(&[iovec]) -> isize,
 ) -> isize {
+    note_transfer(parts);
     let mut transfer = Transfer { fd, events: POLLIN, peeks: flags & libc::MSG_PEEK != 0, parts, call };
     if class.links_threads() && is_ordering() {
         return when_ready(fd, class, Action::Read, flags, transfer);
@@ -174,6 +179,7 @@ pub unsafe fn transmit(
     parts: &[iovec],
     mut call: impl FnMut(&[iovec]) -> isize,
 ) -> isize {
+    note_transfer(parts);
     if class.links_threads() {
         return when_ready(
             fd,

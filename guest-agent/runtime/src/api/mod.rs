@@ -14,6 +14,7 @@ pub mod cancel;
 mod conditions;
 mod descriptors;
 mod futex;
+mod hints;
 mod hooks;
 mod isolated;
 mod locks;

@@ -84,6 +84,7 @@ export! {
     fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE { (note_stream(path), in_turn(|| real!(fopen64(path, mode)))).1 }
 
     fn fread(buffer: *mut c_void, size: usize, count: usize, stream: *mut FILE) -> usize {
+        super::hints::note_transfer(size.saturating_mul(count));
         if read_stream(buffer, size, count, stream) { count } else { blocking::from_stream(stream, || real!(fread(buffer, size, count, stream))) }
     }
 

@@ -8,7 +8,7 @@ use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
 use libc::FILE;
 
-use super::cancel;
+use super::{cancel, hints};
 use crate::journal;
 use crate::thread::Place;
 use crate::visit::{Attempt, Limits, Visit};
@@ -108,6 +108,7 @@ export! {
     }
 
     fn fwrite(data: *const c_void, size: usize, count: usize, stream: *mut FILE) -> usize {
+        hints::note_transfer(size.saturating_mul(count));
         to_stream(stream, |items| items * size, || real!(fwrite(data, size, count, stream)))
     }
 

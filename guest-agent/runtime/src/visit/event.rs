@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::schedule::Mode;
 use irs_sched::engine::{Engine, Holder, Object, Wait};
-use irs_sched::policy::Deed;
+use irs_sched::policy::{Choice, Deed, Hint, Step};
 use irs_sched::{Kind, Stamp, Thread, checksum};
 
 use super::{Probe, Visit};
@@ -221,6 +221,7 @@ impl Visit {
     ) {
         self.complete();
         self.pass_gate();
+        self.describe_step(kind);
         let mut cut = None;
         loop {
             let mut attempt = self.start_attempt(memory, kind, limits, &mut cut);
@@ -238,6 +239,14 @@ impl Visit {
                         .or(cut)
                 }
             }
+        }
+    }
+
+    fn describe_step(&mut self, kind: Kind) {
+        if kind != Kind::Begin && matches!(run::get().policy, Choice::QiThread(_)) {
+            self.take_turn(kind);
+            let (stack, transfer) = ((&raw const *self).addr(), self.me.own().transfer.take());
+            self.hint(Hint::Step(Step { kind, site: self.site, stack, transfer }));
         }
     }
 

@@ -15,7 +15,7 @@ use core::sync::atomic::Ordering::Relaxed;
 pub use event::{Attempt, Cut, Deadline, Limits};
 use irs_sched::Kind;
 use irs_sched::engine::{Reason, State};
-use irs_sched::policy::{Deed, Want};
+use irs_sched::policy::{Deed, Hint, Want};
 pub use memory::STEALING;
 pub use sleep::{Probe, nudge};
 
@@ -116,6 +116,11 @@ impl Visit {
         while !self.has_turn {
             self.request(Want::Turn(kind));
         }
+    }
+
+    pub fn hint(&mut self, hint: Hint) {
+        let me = self.me.number;
+        self.scheduler().engine.hint(me, hint);
     }
 
     fn request(&mut self, want: Want) {

@@ -1,0 +1,76 @@
+//! The hints of `irs.h`, and what we notice for the policy by ourselves.
+
+use core::ffi::c_int;
+
+use irs_abi::schedule::{Caveat, Mode};
+use irs_sched::Kind;
+use irs_sched::engine::Object;
+use irs_sched::policy::{Choice, Gathering, Hint, Rule};
+
+use crate::visit::Visit;
+use crate::{link, run, tls};
+
+// The numbers in `irs.h`. Programs carry them, so they never change.
+const SOFT_BARRIER: c_int = 1;
+const PCS_ENTER: c_int = 2;
+const PCS_EXIT: c_int = 3;
+const KEEP_TURN: c_int = 4;
+const DUMMY_SYNC: c_int = 5;
+const DET_START: c_int = 6;
+const DET_END: c_int = 7;
+const DET_TICK: c_int = 8;
+
+/// A transfer of this many bytes is a program's data, and not a message.
+const BLOCK: usize = 4096;
+
+/// `size` is what the program asked for. What it got may depend on timing.
+pub fn note_transfer(size: usize) {
+    if let Some(me) = tls::context().filter(|_| size >= BLOCK) {
+        me.own().transfer.set(Some(tls::site()));
+    }
+}
+
+/// Gives a hint that takes effect at the thread's next turn.
+fn give(hint: Hint) {
+    if let Some(mut visit) = Visit::enter() {
+        visit.hint(hint);
+    }
+}
+
+/// Uses up a turn, with no event.
+fn give_in_turn(hint: Option<Hint>) {
+    let Some(mut visit) = Visit::enter() else { return };
+    visit.complete();
+    visit.take_turn(Kind::Hint);
+    hint.into_iter().for_each(|hint| visit.hint(hint));
+    // A thread that the hint took out of the order comes back with a turn, which the visit's end returns.
+    visit.give_back_turn();
+}
+
+/// The ends of a deterministic section are events, because a replay must order what lies between them.
+fn delimit_section(enters: bool) {
+    if let Some(mut visit) = Visit::enter_if_ordering() {
+        visit.event(Kind::Hint, |attempt| attempt.touch(Object::Marked));
+        visit.hint(Hint::Whole(enters));
+    }
+}
+
+export! {
+    fn irs_hint_v1(hint: c_int, subject: u64, size: u32, patience: u32) {
+        let run = run::get();
+        match (hint, run.policy) {
+            (DET_START | DET_END, _) => delimit_section(hint == DET_START),
+            (DET_TICK, Choice::LogicalTime) => give(Hint::Ticks(subject)),
+            // A marked event has the turn from end to end, and a hint within it must not pass that on.
+            _ if !run.policy.takes_hints() || run.mode == Some(Mode::Marked) => {}
+            (SOFT_BARRIER, _) => give_in_turn(Some(Hint::Gather(Gathering { key: subject as usize, size, patience }))),
+            (PCS_ENTER | PCS_EXIT, _) => {
+                link::add_caveat(Caveat::Unordered);
+                give_in_turn(Some(Hint::Unordered(hint == PCS_ENTER)));
+            }
+            (KEEP_TURN, _) => give(Hint::KeepTurn),
+            (DUMMY_SYNC, Choice::QiThread(rules)) if rules.has(Rule::BranchedWake) => give_in_turn(None),
+            _ => {}
+        }
+    }
+}
