@@ -13,6 +13,7 @@ mod failures;
 mod files;
 mod gates;
 mod kvm;
+mod policies;
 mod real_programs;
 mod replication;
 mod setup;

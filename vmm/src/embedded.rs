@@ -12,5 +12,8 @@ pub static HEADER: &str = include_str!("../../guest-agent/runtime/include/irs.h"
 /// The C file that a program built with `--manual` is linked with.
 pub static MARKED: &str = include_str!("../../guest-agent/runtime/c/marked.c");
 
+/// The C file that a program built with `--ticks` is linked with.
+pub static TICKS: &str = include_str!("../../guest-agent/runtime/c/ticks.c");
+
 /// The program that runs when none is named.
 pub static BUNDLED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/order"));

@@ -28,6 +28,7 @@ mod record;
 mod report;
 mod role;
 mod run;
+mod sampler;
 mod scheduler;
 mod shadow;
 mod spin;

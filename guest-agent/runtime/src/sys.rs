@@ -51,7 +51,11 @@ pub fn yield_cpu() {
 }
 
 pub fn raise(signal: c_int) {
-    call_without_pointers(libc::SYS_tgkill, [process_id() as usize, thread_id() as usize, signal as usize]);
+    signal_thread(thread_id(), signal);
+}
+
+pub fn signal_thread(thread_id: i32, signal: c_int) {
+    call_without_pointers(libc::SYS_tgkill, [process_id() as usize, thread_id as usize, signal as usize]);
 }
 
 /// Ends the process by a signal's default action.

@@ -13,6 +13,7 @@ use crate::heap::{self, Heap, SpareStacks};
 use crate::isolation::{Detector, View};
 use crate::park::Parker;
 use crate::run;
+use crate::sampler::Samples;
 
 const _: () = assert!(SLOTS == irs_trace::MAX_THREADS as usize + 1);
 
@@ -35,6 +36,7 @@ pub struct Context {
     pub in_long_access: AtomicBool,
     /// Set when an isolated thread is about to end in the ordinary way.
     pub has_departed: AtomicBool,
+    pub samples: Samples,
     presence: AtomicU64,
     own: Own,
 }
@@ -126,6 +128,7 @@ impl Context {
             cancels_asynchronously: AtomicBool::new(false),
             in_long_access: AtomicBool::new(false),
             has_departed: AtomicBool::new(false),
+            samples: Samples::default(),
             presence: AtomicU64::new(Place::Inside as u64),
             own,
         }));

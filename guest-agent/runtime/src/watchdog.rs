@@ -20,7 +20,7 @@ use crate::role::Role;
 use crate::scheduler::Scheduler;
 use crate::sys::{self, File, MILLISECOND, SECOND};
 use crate::thread::{Context, Place, Presence};
-use crate::{journal, link, process, report, run, tls};
+use crate::{journal, link, process, report, run, sampler, tls};
 
 const PERIOD: u64 = 50 * MILLISECOND;
 /// So many ticks have found a thread in user mode that it must be past the access after its last hook.
@@ -30,7 +30,9 @@ const PAST_ACCESS: u64 = 40 * MILLISECOND;
 const BLOCKED_GRACE: u64 = 200 * MILLISECOND;
 const OUTPUT_GRACE: u64 = 5 * SECOND;
 /// A thread that computes for this long without an event, while no turn is taken, may be spinning.
-const STALL: u64 = 5 * SECOND;
+const SUSPICION: u64 = 4 * SECOND;
+/// It is left behind after this long even if it seems to get somewhere, since a spinner may count its spins.
+const STALL: u64 = 60 * SECOND;
 /// For this long after news from outside, timeouts take their real time, in case more is coming.
 const PATIENCE: u64 = SECOND;
 
@@ -174,12 +176,17 @@ pub fn patrol(scheduler: &mut Scheduler) {
         let grace = match (seen.presence.place(), journal::has_shepherd() && journal::leads()) {
             (Place::Output, true) => u64::MAX,
             (Place::Output, false) => OUTPUT_GRACE,
-            (_, true) => STALL,
+            (_, true) => OUTPUT_GRACE,
             (_, false) => BLOCKED_GRACE,
         };
         let is_blocked = seen.asleep_since.is_some_and(|since| now.saturating_sub(since) >= grace);
-        let limit = if scheduler.watchdog.has_stalled { PAST_ACCESS } else { STALL };
-        let has_stalled = (held_by_work || awaited.is_some()) && seen.computed() >= limit;
+        let has_stalled = (held_by_work || awaited.is_some())
+            && match seen.computed() {
+                computed if scheduler.watchdog.has_stalled => computed >= PAST_ACCESS,
+                ..SUSPICION => false,
+                SUSPICION..STALL => seen.asleep_since.is_none() && sampler::seems_to_spin(context),
+                STALL.. => true,
+            };
         let only_completes =
             awaited.is_some() && !run::get().is_ordered() && seen.presence.place() != Place::Call;
         if has_stalled && run::get().is_isolated {

@@ -7,9 +7,9 @@
 mod choice;
 mod dthreads;
 mod free;
-mod linear;
 mod hint;
 mod hinted;
+mod linear;
 mod lockstep;
 mod logical_time;
 mod per_thread;
@@ -19,8 +19,8 @@ mod serial;
 mod slice;
 
 pub use choice::{Choice, ChoiceError, Order};
-pub use linear::Linear;
 pub use hint::{Gathering, Hint, Step};
+pub use linear::Linear;
 pub use qithread::Rule;
 
 use crate::{Kind, Thread};

@@ -8,7 +8,7 @@ use crate::toolchain::{cargo, cc};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Compile C with every shared access as an event, or with --manual only the marked ones
+    /// Compile C with every shared access as an event, or with --manual only the marked ones; --ticks[=PROFILE] counts basic blocks for logical-time
     Cc(Arguments),
     /// The same for C++
     #[command(name = "c++")]

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::arguments::{Request, Stage};
 use super::compiler::{Compiler, Family, Language};
+use super::ticks::Ticks;
 use super::{LLVM_OPTIONS, hand_over, runtime};
 use crate::cache::{self, CACHE};
 use crate::error::{Diagnose, Failure};
@@ -61,9 +62,10 @@ impl Diagnose for StaticLink {
     }
 }
 
-/// Becomes the compiler. `--manual` is ours, wherever it stands, and all else is the compiler's.
+/// Becomes the compiler. `--manual` and `--ticks` are ours, wherever they stand, and all else is the compiler's.
 pub fn run(language: Language, mut arguments: Vec<OsString>) -> Result<Infallible, Failure> {
     let manual = arguments.extract_if(.., |argument| argument == "--manual").count() > 0;
+    let ticks = Ticks::extract(&mut arguments);
     let request = Request::read(&arguments);
     if let (Stage::Link, Some(option)) = (request.stage, &request.static_link) {
         return Err(StaticLink(option.clone()).into());
@@ -73,8 +75,15 @@ pub fn run(language: Language, mut arguments: Vec<OsString>) -> Result<Infallibl
     let mut ours = Additions::default();
     if request.stage > Stage::Query {
         ours.after.push("-pthread".into());
-        let add = if manual { add_marks } else { add_hooks };
-        add(&mut ours, &compiler, &request)?;
+        ours.after.extend(runtime::system_header("irs.h", embedded::HEADER)?);
+        if manual {
+            add_marks(&mut ours, &compiler, &request)?;
+        }
+        match &ticks {
+            Some(ticks) => add_ticks(&mut ours, &compiler, &request, ticks)?,
+            None if !manual => add_hooks(&mut ours, &compiler, &request)?,
+            None => {}
+        }
     }
     if request.stage >= Stage::Compile && !request.chooses_debug_info {
         ours.before.push("-g".into());
@@ -90,33 +99,52 @@ struct Additions {
 }
 
 fn add_marks(ours: &mut Additions, compiler: &Compiler, request: &Request) -> Result<(), Failure> {
-    ours.after.extend(runtime::system_header("irs.h", embedded::HEADER)?);
     if request.stage == Stage::Link {
-        ours.after.extend(["-Xlinker".into(), marked_object(compiler)?.into(), "-ldl".into()]);
+        // The IRS interface, with the runtime inside it.
+        let files = [("irs.h", embedded::HEADER.as_bytes()), (runtime::SONAME, embedded::RUNTIME)];
+        let carries = format!("-DIRS_RUNTIME_FILE=\"{}\"", runtime::SONAME);
+        let object = own_object(compiler, "marked", embedded::MARKED, &files, &[&carries])?;
+        ours.after.extend(["-Xlinker".into(), object.into(), "-ldl".into()]);
     }
     Ok(())
 }
 
-/// The IRS interface with the runtime inside it. It is compiled apart, where the user's language, standard
-/// and warnings do not reach.
-fn marked_object(compiler: &Compiler) -> Result<PathBuf, Failure> {
-    let key =
-        compiler.key("marked")?.bytes(embedded::MARKED).bytes(embedded::HEADER).bytes(embedded::RUNTIME);
+fn add_ticks(
+    ours: &mut Additions,
+    compiler: &Compiler,
+    request: &Request,
+    ticks: &Ticks,
+) -> Result<(), Failure> {
+    ours.after.push("-fsanitize-coverage=trace-pc".into());
+    if let Family::Clang = compiler.family()? {
+        ours.after.extend(words(&["-fno-sanitize-link-runtime", "-Qunused-arguments"]));
+    }
+    if request.stage == Stage::Link {
+        ours.after.extend(["-Xlinker".into(), ticks.object(compiler)?.into()]);
+    }
+    Ok(())
+}
+
+/// Compiles our `source` beside `files`, where the user's language, standard and warnings do not reach.
+pub(super) fn own_object(
+    compiler: &Compiler,
+    name: &'static str,
+    source: &str,
+    files: &[(&str, &[u8])],
+    options: &[&str],
+) -> Result<PathBuf, Failure> {
+    let key = files.iter().fold(compiler.key(name)?.bytes(source), |key, file| key.bytes(file.1));
+    let source_name = format!("{name}.c");
     let folder = CACHE.folder(Path::new("objects").join(key.to_string()), |folder| {
-        let inputs = [
-            ("marked.c", embedded::MARKED.as_bytes()),
-            ("irs.h", embedded::HEADER.as_bytes()),
-            (runtime::SONAME, embedded::RUNTIME),
-        ];
-        for (name, contents) in inputs {
+        for (name, contents) in files.iter().chain([&(source_name.as_str(), source.as_bytes())]) {
             fs::write(folder.join(name), contents).map_err(CACHE.cannot_write(folder))?;
         }
         let mut command = compiler.command();
-        command.current_dir(folder).args(["-x", "c", "-c", "-O2", "-fPIC", "-fno-lto", "-I.", "marked.c"]);
-        tool::output(command.arg(format!("-DIRS_RUNTIME_FILE=\"{}\"", runtime::SONAME)))?;
+        command.current_dir(folder).args(["-x", "c", "-c", "-O2", "-fPIC", "-fno-lto", "-I.", &source_name]);
+        tool::output(command.args(options))?;
         Ok(())
     })?;
-    Ok(folder.join("marked.o"))
+    Ok(folder.join(format!("{name}.o")))
 }
 
 fn add_hooks(ours: &mut Additions, compiler: &Compiler, request: &Request) -> Result<(), Failure> {
