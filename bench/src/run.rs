@@ -142,6 +142,24 @@ impl Run {
         let wall = start.elapsed();
         let rest = output.strip_prefix(&format!("{result}\n"));
         let rest = rest.ok_or_else(|| wrong_result(format!("{result:?}"), &output))?.into();
+        self.outcome(wall, rest)
+    }
+
+    /// All that the program prints, which need not be text.
+    pub fn output(&self) -> Result<Vec<u8>> {
+        Ok(tool::raw_output(&mut self.command())?)
+    }
+
+    pub fn expect_output(&self, right: &[u8]) -> Result<Outcome> {
+        let start = Instant::now();
+        let output = self.output()?;
+        if output != right {
+            return Err(wrong_result("the output of a native run", format!("{} other bytes", output.len())));
+        }
+        self.outcome(start.elapsed(), String::new())
+    }
+
+    fn outcome(&self, wall: Duration, rest: String) -> Result<Outcome> {
         let read_report = || {
             serde_json::from_slice(&fs::read(&self.report).context("read the report")?)
                 .context("parse the report")

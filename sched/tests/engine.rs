@@ -74,7 +74,7 @@ fn orders(policy: &str, runs: impl Iterator<Item = (u64, u64)>) -> usize {
 #[test]
 fn only_the_free_policy_depends_on_timing() {
     let timings = || (0..20).map(|timing| (0, timing));
-    for policy in ["serial", "lockstep", "round-robin"] {
+    for policy in ["serial", "lockstep", "round-robin", "logical-time"] {
         assert_eq!(orders(policy, timings()), 1, "{policy}");
     }
     assert_eq!(orders("free", timings()), 20);

@@ -31,12 +31,16 @@ impl Diagnose for Error {
 
 /// Runs the command to its end, and gives what it printed.
 pub fn output(command: &mut Command) -> Result<String, Error> {
+    Ok(String::from_utf8_lossy(&raw_output(command)?).into())
+}
+
+pub fn raw_output(command: &mut Command) -> Result<Vec<u8>, Error> {
     let output = command.stdin(Stdio::null()).output().map_err(|source| cannot_start(command, source))?;
     if !output.status.success() {
         let complaint = String::from_utf8_lossy(&output.stderr).into();
         return Err(Error::Failed { tool: name(command), status: output.status, complaint });
     }
-    Ok(String::from_utf8_lossy(&output.stdout).into())
+    Ok(output.stdout)
 }
 
 pub fn cannot_start(command: &Command, source: io::Error) -> Error {

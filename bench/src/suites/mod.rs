@@ -4,6 +4,7 @@ mod dthreads;
 mod events;
 mod gate;
 mod machine;
+mod policies;
 mod recordings;
 mod thesis;
 
@@ -24,5 +25,8 @@ pub const SUITES: &[Suite] = &[
     thesis::SHORT,
     thesis::LONG,
     recordings::SUITE,
+    policies::SUITE,
+    policies::ON_QEMU,
+    policies::ON_KVM,
     dthreads::SUITE,
 ];
