@@ -248,7 +248,7 @@ fn drive(server: &'static str, protocol: &str, arguments: &str, last_reply: &str
         let run = replicate(backend, policy);
         let run = run.program(program("driver.c", false)).arg(protocol).arg("10").arg(server);
         let output = agreed(&arguments.split(' ').fold(run, Run::arg).finish()).stdout();
-        assert!(output.contains(last_reply) && output.ends_with("status 0\n"), "{output}");
+        assert!(output.contains(last_reply) && output.ends_with("status 9\n"), "{output}");
     }
 }
 
@@ -259,7 +259,7 @@ fn memcached_serves_a_client_process() {
 
 #[test]
 fn redis_serves_a_client_process() {
-    let arguments = "--bind 127.0.0.1 --port 7000 --save  --logfile /dev/null";
+    let arguments = "--bind 127.0.0.1 --port 7000 --save  --loglevel warning";
     drive("/usr/bin/redis-server", "redis", arguments, ":45\r\n");
 }
 

@@ -66,6 +66,7 @@ pub struct Run {
     irs_vmm: PathBuf,
     report: PathBuf,
     backend: Backend,
+    subcommand: Option<&'static str>,
     options: Vec<OsString>,
     program_and_arguments: Vec<OsString>,
 }
@@ -88,7 +89,18 @@ struct Report {
 impl Run {
     pub fn new(irs_vmm: &Path, report: PathBuf, backend: Backend, program: &Path) -> Self {
         let program_and_arguments = vec![program.into()];
-        Self { irs_vmm: irs_vmm.into(), report, backend, options: Vec::new(), program_and_arguments }
+        Self {
+            irs_vmm: irs_vmm.into(),
+            report,
+            backend,
+            subcommand: None,
+            options: Vec::new(),
+            program_and_arguments,
+        }
+    }
+
+    pub fn subcommand(self, name: &'static str) -> Self {
+        Self { subcommand: Some(name), ..self }
     }
 
     /// Adds a word to irs-vmm's options. A native run has none.
@@ -106,6 +118,7 @@ impl Run {
         let mut command;
         if let Some(accel) = self.backend.accel() {
             command = Command::new(&self.irs_vmm);
+            command.args(self.subcommand);
             command.args(["-q", "--accel", accel, "--timeout", TIME_LIMIT_SECONDS, "--report"]);
             command.arg(&self.report).args(&self.options).arg("--");
         } else {

@@ -6,6 +6,7 @@ mod gate;
 mod machine;
 mod policies;
 mod recordings;
+mod replication;
 mod thesis;
 
 use crate::error::Result;
@@ -29,4 +30,5 @@ pub const SUITES: &[Suite] = &[
     policies::ON_QEMU,
     policies::ON_KVM,
     dthreads::SUITE,
+    replication::SUITE,
 ];

@@ -111,7 +111,7 @@ impl Engine {
         }
         match reason {
             Reason::Ready => {}
-            Reason::Interrupted => drop(self.door.interrupted.insert(thread)),
+            Reason::Interrupted => self.door.interrupted.extend([thread]),
             Reason::Expired => self.timers.mark_expired(thread),
         }
         self.unblock(thread);

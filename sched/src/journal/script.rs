@@ -41,24 +41,23 @@ pub enum Cue {
 
 impl Script {
     pub fn add(&mut self, entry: Entry) {
-        self.held_bytes += match entry {
+        match entry {
             Entry::Call(call) => {
-                let bytes = ENTRY_BYTES + call.data.len();
+                self.held_bytes += call.data.len();
                 self.lane(call.thread).calls.push_back(Some(call));
-                bytes
             }
-            Entry::Balked(thread) => (self.lane(thread).calls.push_back(None), ENTRY_BYTES).1,
-            Entry::Back(tick, arrival) => (self.arrivals.push_back((tick, arrival)), ENTRY_BYTES).1,
+            Entry::Balked(thread) => self.lane(thread).calls.push_back(None),
+            Entry::Back(tick, arrival) => self.arrivals.push_back((tick, arrival)),
             Entry::Order(order) => {
                 self.lane(order.after).awaited.insert(order.count);
                 let need = Stamp { thread: order.after, count: order.count };
                 self.lane(order.thread).waits.push_back((order.at, need));
-                ENTRY_BYTES
             }
             Entry::Ticked(tick) => return self.sealed_tick = tick,
             Entry::Reached(reached) => return self.lane(reached.thread).horizon = reached.count,
             Entry::Wrote { .. } => return,
-        };
+        }
+        self.held_bytes += ENTRY_BYTES;
     }
 
     fn lane(&mut self, thread: Thread) -> &mut Lane {

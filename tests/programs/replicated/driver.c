@@ -48,7 +48,8 @@ int main(int argc, char **argv) {
         for (int index = 0; index < CONNECTIONS; index++) dprintf(fileno(connections[index]), request, index, round);
         for (int index = 0; index < CONNECTIONS; index++) print_reply(connections[index], last);
     }
-    kill(server, SIGTERM);
+    /* A handler would run at a different moment in each replica. */
+    kill(server, SIGKILL);
     int status;
     waitpid(server, &status, 0);
     printf("the server ended with status %d\n", status);

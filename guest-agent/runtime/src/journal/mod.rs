@@ -103,7 +103,9 @@ pub fn write(entry: &Entry) {
     let mut rest = &bytes[ring().write(&bytes)..];
     while !rest.is_empty() {
         match (run::get().replica, tls::context()) {
-            (Replica::None, Some(me)) => drop(link::call(me.number, Call::Flush, [0; 2])),
+            (Replica::None, Some(me)) => {
+                link::call(me.number, Call::Flush, [0; 2]);
+            }
             _ if leads() => sys::sleep(sys::MILLISECOND),
             _ => return,
         }
