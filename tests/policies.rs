@@ -38,9 +38,9 @@ fn each_rule_of_qithread_changes_a_schedule() {
     for (rule, name, with, without) in [
         ("createall", "create", "abcabc", "aabbcc"),
         ("cswhole", "sections", "aabbcc", "abcabc"),
-        ("wakeamap", "wake-all", "abcabc", "ababcc"),
+        ("wakeamap", "wake-all", "abcabc", "abacbc"),
         ("branchedwake", "branch", "abcabc", "ababcc"),
-        ("boostblocked", "boost", "cbacbacb", "cbcbacba"),
+        ("boostblocked", "boost", "cbacbacb", "cbcabcab"),
     ] {
         let schedules = [scene("qithread", name), scene(&format!("qithread,-{rule}"), name)];
         assert_eq!(schedules, [with, without], "{rule}");

@@ -29,6 +29,9 @@ static pthread_key_t pools;
 
 static _Noreturn void fail(const char *why)
 {
+    /* A whole team may come here. */
+    static pthread_mutex_t first = PTHREAD_MUTEX_INITIALIZER;
+    pthread_mutex_lock(&first);
     fprintf(stderr, "error: %s\n", why);
     _exit(125);
 }

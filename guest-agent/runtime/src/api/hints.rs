@@ -8,7 +8,7 @@ use irs_sched::engine::Object;
 use irs_sched::policy::{Choice, Gathering, Hint, Rule};
 
 use crate::visit::Visit;
-use crate::{link, run, tls};
+use crate::{link, process, run, tls};
 
 // The numbers in `irs.h`. Programs carry them, so they never change.
 const SOFT_BARRIER: c_int = 1;
@@ -57,6 +57,10 @@ fn delimit_section(enters: bool) {
 
 export! {
     fn irs_hint_v1(hint: c_int, subject: u64, size: u32, patience: u32) {
+        // These three reach ahead, perhaps to the creation of the first thread.
+        if matches!(hint, KEEP_TURN | PCS_ENTER | DET_START) && tls::context().is_some() {
+            process::engage(Mode::Unmodified);
+        }
         let run = run::get();
         match (hint, run.policy) {
             (DET_START | DET_END, _) => delimit_section(hint == DET_START),
