@@ -25,7 +25,7 @@ use crate::scheduler::{self, Handle, Scheduler};
 use crate::sys::{self, PAGE};
 use crate::thread::Context;
 use crate::visit::{Cut, Limits, Visit};
-use crate::{heap, link, park, process, report, run, spin, tls};
+use crate::{heap, link, park, process, record, report, run, spin, tls};
 
 pub type Start = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 
@@ -174,6 +174,10 @@ pub unsafe fn create(
         attempt.deed = Deed::Created;
         (add_thread(attempt.scheduler), attempt.stamp)
     });
+    if run::get().recording && run::get().counts_synchronisation() {
+        // A thread may begin without a turn, and this entry's place in the file would then depend on timing.
+        record::order(Role::of(context.number), created);
+    }
     reap_detached(&mut visit);
     visit.unlock();
 
