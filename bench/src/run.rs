@@ -123,7 +123,8 @@ impl Run {
             command.arg(&self.report).args(&self.options).arg("--");
         } else {
             command = Command::new("timeout");
-            command.args(["--foreground", TIME_LIMIT_SECONDS]);
+            // A guest has no other locale.
+            command.env("LC_ALL", "C").args(["--foreground", TIME_LIMIT_SECONDS]);
         }
         command.args(&self.program_and_arguments);
         command

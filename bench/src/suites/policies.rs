@@ -97,7 +97,7 @@ fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
         fs::write(&path, words(bytes * scale)).context("write an input").map(|()| path.display().to_string())
     };
     let [small, medium, large] =
-        [text("small", 300_000)?, text("medium", 600_000)?, text("large", 3_000_000)?];
+        [text("small", 300_000)?, text("medium", 800_000)?, text("large", 3_000_000)?];
     let mut all = Vec::new();
     let mut add =
         |name, program: &str, arguments: String, needs: Vec<PathBuf>| match tool::in_path(program).pop() {
