@@ -74,7 +74,7 @@ fn an_interrupted_recording_replays_and_then_goes_on() {
             let lines = std::io::BufRead::lines(std::io::BufReader::new(running.stdout.as_mut().unwrap()));
             let lines: Vec<_> = lines.take(count).map(Result::unwrap).collect();
             running.signal(Signal::INT);
-            running.finish().expect(130).says("thread 1 waits").says("for thread 2 to end");
+            running.finish().expect(130).says("interrupted\n  thread 1 ").says("\n  thread 2 ");
             lines
         };
         let recorded = first_lines(run(backend, "--record").option("--policy", "free"), 100);

@@ -66,7 +66,10 @@ impl Symbols {
         let (module, offset) = self.locate(address)?;
         let variables = module.variables.get_or_init(|| module.read_variables().unwrap_or_default());
         let (extent, name) = variables.iter().find(|(extent, _)| extent.contains(&offset))?;
-        let name = printable(&addr2line::demangle_auto(name.into(), None));
+        // The demangler would take a C name such as `m` for a type.
+        let is_mangled = name.starts_with("_Z") || name.starts_with("_R");
+        let name =
+            printable(&if is_mangled { addr2line::demangle_auto(name.into(), None) } else { name.into() });
         Some(if offset == extent.start { name } else { format!("{name}+{}", offset - extent.start) })
     }
 }
