@@ -258,7 +258,7 @@ impl Visit {
         cut: &mut Option<Cut>,
     ) -> Attempt<'_> {
         // A new thread that the policy has let run needs no turn to begin.
-        if kind != Kind::Begin {
+        if kind != Kind::Begin && !(kind == Kind::Exit && self.may_end_out_of_turn()) {
             self.take_turn(kind);
         }
         if let Some(role) = self.role.filter(|_| !memory.is_empty()) {
@@ -286,6 +286,17 @@ impl Visit {
             touched,
             follows: None,
         }
+    }
+
+    /// Where nothing is ordered or counted, an ending thread need not wait while its creator, with the turn,
+    /// creates the next. It needs only to have been entered among the handles.
+    fn may_end_out_of_turn(&mut self) -> bool {
+        let run = run::get();
+        // SAFETY: it has no preconditions.
+        let handle = unsafe { libc::pthread_self() };
+        run.mode == Some(Mode::Marked)
+            && !run.marked_events_take_turns()
+            && self.scheduler().handles.contains_key(&handle)
     }
 
     fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
