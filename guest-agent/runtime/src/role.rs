@@ -1,18 +1,19 @@
 //! One thread of the trace: its clock, and its place in the plan.
 
 use core::cell::Cell;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::sync::atomic::{AtomicI32, AtomicUsize};
 
 use irs_abi::schedule::{Replica, SLOTS, Slot};
 use irs_sched::plan::{Coverage, Cursor, Stop};
 use irs_sched::{Stamp, Thread, checksum};
 
+use crate::api::world;
 use crate::{journal, link, report, run, spin, sys};
 
 static TRACKS: AtomicUsize = AtomicUsize::new(0);
 
-/// Used by the role's player alone. All zeroes until the role is first cast.
+/// Written by the role's player alone. All zeroes until the role is first cast.
 #[repr(align(64))]
 pub struct Track {
     pub cursor: Cell<Cursor>,
@@ -24,6 +25,10 @@ pub struct Track {
     pub next_in_stream: Cell<u64>,
     /// The count at which the thread must visit the runtime for any reason other than the plan.
     pub next_visit: Cell<u64>,
+    /// One more than the CPU on which the player last waited.
+    cpu: AtomicI32,
+    /// Whether the thread that it then waited for had last waited there too.
+    shares_cpu: Cell<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -108,6 +113,19 @@ impl Role {
         self.run_until(self.track.next_visit.get());
     }
 
+    /// Waits for `need` as long as that is cheaper than sleeping, and says whether it is complete.
+    pub fn spin_for(self, need: Stamp) -> bool {
+        if is_complete(need) {
+            return true;
+        }
+        if run::get().monitored {
+            let cpu = world::current_cpu() + 1;
+            self.track.cpu.store(cpu, Relaxed);
+            self.track.shares_cpu.set(Self::of(need.thread).track.cpu.load(Relaxed) == cpu);
+        }
+        spin::at_gate(|| is_complete(need), self.track.shares_cpu.get())
+    }
+
     /// Starts a marked event without a visit, if it has to wait for no more than a moment.
     #[inline(always)]
     pub fn try_start(self) -> bool {
@@ -115,7 +133,8 @@ impl Role {
         if count < self.slot.stop.load(Relaxed) {
             return true;
         }
-        let is_met = |need| is_complete(need) || spin::briefly(|| is_complete(need));
+        let is_met =
+            |need| is_complete(need) || (!self.track.shares_cpu.get() && spin::briefly(|| is_complete(need)));
         let may_start = self.hand_off_at(count).is_some_and(|mut stop| stop.waits.all(is_met));
         if may_start {
             self.pass_stop();

@@ -48,28 +48,30 @@ pub fn for_lock(mut done: impl FnMut() -> bool) -> bool {
 /// Only while every thread that wants a CPU has one.
 #[inline]
 pub fn before_sleep(done: impl FnMut() -> bool) -> bool {
-    spin_and_yield(done, 0)
+    spin_and_yield(done, 0, false)
 }
 
 /// An event is usually close behind the one that it waits for, so this also lets a crowd go first.
+/// If the awaited thread `shares_cpu` with this one, only yielding helps.
 #[inline]
-pub fn at_gate(done: impl FnMut() -> bool) -> bool {
-    spin_and_yield(done, YIELDS_IN_CROWD)
+pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
+    spin_and_yield(done, YIELDS_IN_CROWD, shares_cpu)
 }
 
 #[inline]
-fn spin_and_yield(mut done: impl FnMut() -> bool, mut yields_in_crowd: u32) -> bool {
-    let mut start = None;
-    while !briefly(&mut done) {
+fn spin_and_yield(mut done: impl FnMut() -> bool, mut yields_in_crowd: u32, shares_cpu: bool) -> bool {
+    let (costs, mut start) = (run::get().costs, None);
+    let is_worthwhile = || !shares_cpu && !park::is_crowded();
+    while !spin(&mut done, costs.yielding, is_worthwhile) {
         let now = sys::cycles();
         if park::is_crowded() {
             let Some(left) = yields_in_crowd.checked_sub(1) else { return false };
             yields_in_crowd = left;
-        } else if now.wrapping_sub(*start.get_or_insert(now)) > run::get().costs.sleeping {
+        } else if now.wrapping_sub(*start.get_or_insert(now)) > costs.sleeping {
             return false;
         }
         if !try_yield(now) {
-            return spin(&mut done, run::get().costs.sleeping / 8, || !park::is_crowded());
+            return spin(&mut done, costs.sleeping / 8, is_worthwhile);
         }
     }
     true

@@ -13,7 +13,7 @@ use irs_sched::{Kind, Stamp, checksum};
 
 use super::{Limits, Visit};
 use crate::role::{self, Role};
-use crate::{link, record, report, run, spin, watchdog};
+use crate::{link, record, report, run, watchdog};
 
 impl Visit {
     /// Deals with the end of the last event, once.
@@ -83,7 +83,8 @@ impl Visit {
     fn await_event(&mut self, need: Stamp) {
         if run::get().is_ordered() {
             self.take_turn(Kind::Other);
-        } else if self.locked.is_none() && !self.has_turn && spin::at_gate(|| role::is_complete(need)) {
+        } else if self.locked.is_none() && !self.has_turn && self.role.is_some_and(|role| role.spin_for(need))
+        {
             return;
         }
         while !role::is_complete(need) {

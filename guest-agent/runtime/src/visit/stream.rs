@@ -36,7 +36,7 @@ impl Visit {
     fn await_streamed(&mut self, need: Stamp) {
         let is_complete =
             || role::is_complete(need) || link::slot(need.thread).count.load(Relaxed) > need.count;
-        if is_complete() || (self.locked.is_none() && !self.has_turn && spin::at_gate(is_complete)) {
+        if is_complete() || (self.locked.is_none() && !self.has_turn && spin::at_gate(is_complete, false)) {
             return;
         }
         link::use_slots_up_to(need.thread);
