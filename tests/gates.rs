@@ -78,8 +78,12 @@ fn the_header_suits_old_and_strict_dialects() {
     let header = repository("guest-agent/runtime/include/irs.h");
     for (compiler, language, standard) in [("gcc", "c", "-std=c89"), ("clang", "c++", "-std=c++98")] {
         let strict = ["-O2", "-fsyntax-only", "-Wall", "-Wextra", "-pedantic", "-Werror", standard];
-        let output =
-            Command::new(compiler).args(strict).args(["-x", language]).arg(&header).output().unwrap();
+        let output = Command::new(compiler)
+            .args(strict)
+            .args(["-x", language, "/dev/null", "-include"])
+            .arg(&header)
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{output:?}");
     }
 }
