@@ -75,7 +75,8 @@ fn a_racy_program_has_one_result_in_both_replicas() {
 #[test]
 fn an_epoll_server_is_followed_wherever_its_clients_are() {
     let requests = soak(10, 2000);
-    for (index, (backend, policy)) in every_way(backends()).enumerate() {
+    let others = ["logical-time", "serial"].map(|policy| (backends()[0], Some(policy)));
+    for (index, (backend, policy)) in every_way(backends()).chain(others).enumerate() {
         for (place, is_instrumented) in [("threads", index % 2 == 0), ("processes", index / 2 % 2 == 0)] {
             let server = program("server.c", is_instrumented);
             let done =
