@@ -12,6 +12,8 @@ mod examples;
 mod failures;
 mod files;
 mod gates;
+mod gdb;
+mod gdb_kernel;
 mod kvm;
 mod policies;
 mod real_programs;

@@ -7,6 +7,7 @@
 //! }
 //! ```
 
+pub mod gdb;
 pub mod rig;
 mod run;
 pub mod scheduled;
@@ -59,6 +60,13 @@ pub fn scratch() -> TempDir {
 /// A path from the root of the repository.
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
+}
+
+/// The line of a program that ends in the comment `@mark`, as in `tour.c:31`.
+pub fn line_of(source: &str, mark: &str) -> String {
+    let text = fs::read_to_string(repository("tests/programs").join(source)).unwrap();
+    let line = 1 + text.lines().position(|line| line.ends_with(&format!("@{mark} */"))).unwrap();
+    format!("{}:{line}", Path::new(source).file_name().unwrap().display())
 }
 
 /// Builds `source`, a path from `tests/programs`, once for all tests, and returns the executable.

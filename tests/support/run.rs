@@ -179,7 +179,7 @@ impl Running {
         assert_eq!(seen, text, "{}\n{}", self.description, self.stderr().escape_ascii());
     }
 
-    fn stderr(&self) -> Vec<u8> {
+    pub fn stderr(&self) -> Vec<u8> {
         fs::read(self.notes.path().join("stderr")).unwrap()
     }
 

@@ -1,12 +1,11 @@
 //! The programs in `tests/programs/scheduled`, and the machines that they are spread over.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use irs_vmm::machine::kvm;
 
-use super::{IRS_VMM, Run, backends, compile, repository, soak};
+use super::{IRS_VMM, Run, backends, compile, soak};
 
 pub fn unmodified(source: &str) -> PathBuf {
     compile(&format!("scheduled/{source}"), &["cc"])
@@ -22,8 +21,7 @@ pub fn marked(source: &str) -> PathBuf {
 
 /// The line of a program that ends in the comment `@mark`, as in `queue.c:31`.
 pub fn line_of(source: &str, mark: &str) -> String {
-    let text = fs::read_to_string(repository("tests/programs/scheduled").join(source)).unwrap();
-    format!("{source}:{}", 1 + text.lines().position(|line| line.ends_with(&format!("@{mark} */"))).unwrap())
+    super::line_of(&format!("scheduled/{source}"), mark)
 }
 
 /// The `index`th of a round of back ends and vCPU counts. Only the soak visits software KVM.

@@ -1,5 +1,6 @@
 //! Each suite is one file, and one line here.
 
+mod debugging;
 mod dthreads;
 mod events;
 mod gate;
@@ -29,6 +30,7 @@ pub const SUITES: &[Suite] = &[
     policies::SUITE,
     policies::ON_QEMU,
     policies::ON_KVM,
+    debugging::SUITE,
     dthreads::SUITE,
     replication::SUITE,
 ];

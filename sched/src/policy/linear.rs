@@ -6,7 +6,7 @@
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 
-use super::{Admission, Decision, Deed, Policy, UNLIMITED, Want};
+use super::{Admission, Decision, Deed, Hint, Policy, UNLIMITED, Want};
 use crate::Thread;
 
 /// A thread that could go on for ever makes way after this many accesses or turns, in case it is spinning.
@@ -60,6 +60,10 @@ impl Policy for Linear {
         self.stop(thread, false);
         self.held.retain(|held| held.0 != thread);
         self.inner.remove(thread);
+    }
+
+    fn hint(&mut self, thread: Thread, hint: Hint) {
+        self.inner.hint(thread, hint);
     }
 
     fn decide(&mut self) -> Option<Decision> {

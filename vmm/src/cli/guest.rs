@@ -16,7 +16,7 @@ use crate::job::{self, Job, Request};
 use crate::machine::backend::Backend;
 use crate::machine::{Spec, kvm, qemu};
 use crate::session::{self, Console, OutDir, Plug, Session, Streams};
-use crate::{initramfs, kernel};
+use crate::{debug, initramfs, kernel};
 
 const MIB: u64 = 1 << 20;
 const MEMORY_RANGE: std::ops::RangeInclusive<u64> = 64 * MIB..=(256 << 10) * MIB;
@@ -69,6 +69,9 @@ pub struct Options {
     /// Boot afresh, and write the kernel's console to FILE
     #[arg(long, value_name = "FILE")]
     console: Option<PathBuf>,
+    /// Wait for gdb on this port of 127.0.0.1, and let it debug the kernel; 0 picks a port
+    #[arg(long, value_name = "PORT", conflicts_with = "timeout")]
+    pub gdb_kernel: Option<u16>,
     /// Give the guest this file or directory too (repeatable)
     #[arg(long, value_name = "PATH")]
     copy: Vec<PathBuf>,
@@ -120,6 +123,7 @@ impl Options {
         let boot_limit = timeout.map_or(BOOT_LIMIT, |timeout| timeout.max(SHORTEST_BOOT_LIMIT));
         let is_slow = self.accel == Accel::Kvm && kvm::probe() == kvm::Host::Software;
         let boot_limit = boot_limit.saturating_mul(if is_slow { SLOW_BOOT_FACTOR } else { 1 });
+        let boot_limit = if self.gdb_kernel.is_some() { Duration::MAX } else { boot_limit };
         let streams = Streams::our_own().map_err(session::Error::Host)?;
         Ok(Session {
             backend,
@@ -138,6 +142,7 @@ impl Options {
     fn backend(&self, job: &mut Job, voice: Voice) -> Result<Backend, Failure> {
         match self.accel {
             Accel::Host if self.initrd.is_some() => Err(Error::InitrdWithoutVm.into()),
+            Accel::Host if self.gdb_kernel.is_some() => Err(debug::Error::NoKernel.into()),
             Accel::Host => Ok(Backend::Host),
             Accel::Kvm => {
                 kvm::require()?;
@@ -171,8 +176,13 @@ impl Options {
         };
         job.files.subtract(&files);
         let loudness = self.console.as_ref().map(|_| "loglevel=7");
+        let kernel = kernel::choose(self.kernel.as_deref())?;
         Ok(Spec {
-            kernel: kernel::choose(self.kernel.as_deref())?,
+            debugger: self
+                .gdb_kernel
+                .map(|port| debug::KernelPort::open(port, &kernel, super::say))
+                .transpose()?,
+            kernel,
             initramfs: initramfs::assemble(&files, &users)?,
             cmdline: loudness.into_iter().chain(self.cmdline.as_deref()).collect::<Vec<_>>().join(" "),
             vcpus: self.vcpus,

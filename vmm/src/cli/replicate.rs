@@ -89,6 +89,7 @@ fn check(options: &run::Options, schedule: &Schedule) -> Result<(), Error> {
         (schedule.trace.is_some(), "--trace, since the primary makes the schedule"),
         (schedule.record.is_some(), "--record, since neither replica may see the whole run"),
         (options.gdb.is_some(), "--gdb"),
+        (options.guest.gdb_kernel.is_some(), "--gdb-kernel"),
         (schedule.policy.is_some_and(Choice::isolates), "--policy dthreads, whose threads are processes"),
         (schedule.real_time, "--real-time, since the replicas' clocks would differ"),
     ];

@@ -5,6 +5,8 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use irs_sched::policy::Choice;
+
 use super::{EXIT_FAILURE, Voice, guest, say, schedule};
 use crate::debug::{self, Launch};
 use crate::embedded;
@@ -29,7 +31,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
     /// Wait for gdb on this port of 127.0.0.1, and let it run the program both ways; 0 picks a port
-    #[arg(long, value_name = "PORT", conflicts_with_all = ["record", "real_time", "gate"])]
+    #[arg(long, value_name = "PORT", conflicts_with_all = ["record", "real_time", "gate", "gdb_kernel"])]
     pub gdb: Option<u16>,
     #[command(flatten)]
     pub voice: Voice,
@@ -56,6 +58,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     let accel = session.backend.name();
     let identity = schedule::examine(&session.job, &schedule, voice);
     let (outcome, monitor) = match gdb {
+        Some(_) if schedule.policy.is_some_and(Choice::isolates) => return Err(debug::Error::Processes.into()),
         Some(port) => {
             let quiet = Voice { quiet: true, verbose: false };
             let again = || launch(session_for(&command, &guest, &schedule, quiet)?, schedule.clone(), quiet);

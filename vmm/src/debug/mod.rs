@@ -7,9 +7,10 @@
 
 mod commands;
 mod execution;
+mod kernel;
 mod loader;
 mod position;
-mod registers;
+pub mod registers;
 mod search;
 mod server;
 mod signals;
@@ -18,15 +19,16 @@ mod threads;
 mod timeline;
 mod tracee;
 mod trail;
-mod traps;
+pub mod traps;
 mod unwind;
-mod wire;
+pub mod wire;
 
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
 
+pub use self::kernel::KernelPort;
 pub use self::server::serve;
 use crate::error::{Diagnose, Failure};
 use crate::monitor::{Monitor, Verdict};
@@ -55,6 +57,9 @@ enum Cut {
     Failed(Failure),
 }
 
+/// No fault of a target ends a talk with gdb.
+pub type Never = std::convert::Infallible;
+
 type Result<T> = std::result::Result<T, Cut>;
 
 #[derive(Debug, thiserror::Error)]
@@ -65,6 +70,12 @@ pub enum Error {
     HungUp,
     #[error("what came to the debugger's port is not gdb's protocol ({0}), so the program was killed")]
     Protocol(String),
+    #[error("gdb has killed the guest")]
+    Killed,
+    #[error("--gdb-kernel needs a VM, and --accel host has none")]
+    NoKernel,
+    #[error("--gdb cannot debug --policy dthreads, whose threads are processes")]
+    Processes,
     #[error("--gdb cannot debug a script")]
     Script,
 }
@@ -81,8 +92,13 @@ impl Diagnose for Error {
     }
 }
 
+/// Takes one copy out of a list, and says whether there was any.
+pub fn remove<T: PartialEq>(list: &mut Vec<T>, item: &T) -> bool {
+    list.iter().position(|listed| listed == item).map(|index| list.remove(index)).is_some()
+}
+
 /// Listens on loopback alone, since whoever connects commands the guest. Gives the port too.
-pub fn listen(port: u16) -> std::result::Result<(TcpListener, u16), Error> {
+fn listen(port: u16) -> std::result::Result<(TcpListener, u16), Error> {
     let bound = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).and_then(|listener| {
         let port = listener.local_addr()?.port();
         Ok((listener, port))
@@ -91,7 +107,7 @@ pub fn listen(port: u16) -> std::result::Result<(TcpListener, u16), Error> {
 }
 
 /// What to tell the user, with a command that a shell will take.
-pub fn invitation(file: &Path, port: u16) -> String {
+fn invitation(file: &Path, port: u16) -> String {
     let file = file.to_string_lossy();
     let is_plain = file.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c));
     let file = if is_plain { file.into() } else { format!("'{}'", file.replace('\'', r"'\''")) };

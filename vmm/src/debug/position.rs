@@ -109,6 +109,8 @@ impl Log {
     }
 
     pub fn note(&mut self, leg: Leg) {
+        // The last step may have led to an address that faults, where no breakpoint could find it again.
+        self.position.legs.pop_if(|_| matches!(leg, Leg::Signal(_)) && !self.stepped.is_empty());
         self.stepped.clear();
         if !self.is_adrift {
             self.position.push(leg);

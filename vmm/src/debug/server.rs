@@ -14,7 +14,7 @@ use irs_abi::message::ToAgent;
 use super::target::{Debugger, tid};
 use super::timeline::{Launcher, Reason, Timeline};
 use super::tracee::News;
-use super::wire::{self, MOST_PACKET_BYTES, Wire};
+use super::wire::{MOST_PACKET_BYTES, Wire, garbled, wants_attention};
 use super::{Cut, Error, Finished, Launch, invitation, listen, signals};
 use crate::error::Failure;
 use crate::session::Ending;
@@ -63,28 +63,17 @@ pub fn serve(port: u16, first: Launch, launch: Launcher, say: impl Fn(String)) -
     }
 }
 
-/// While the program runs, gdb sends only Ctrl-C, unless it has gone.
-fn wants_attention(socket: &TcpStream) -> bool {
-    let mut byte = [0];
-    while wire::is_readable(socket, Duration::ZERO) {
-        if socket.peek(&mut byte).is_err() || byte != *b"+" {
-            return true;
-        }
-        let _ = std::io::Read::read(&mut &*socket, &mut std::mem::take(&mut byte));
-    }
-    false
-}
-
 fn talk(
     debugger: &mut Debugger,
     listener: TcpListener,
     socket: &OnceCell<TcpStream>,
 ) -> Result<Parting, Failure> {
-    let Some(wire) = Wire::accept(listener, || debugger.timeline.execution.tracee.is_over())? else {
+    let Some(wire) = Wire::accept(&listener, || debugger.timeline.execution.tracee.is_over())? else {
         return Ok(Parting::Kill);
     };
     let copy = wire.stream.try_clone().map_err(|_| Error::HungUp)?;
     socket.get_or_init(|| copy);
+    wire.keep_alive()?;
     let stub = GdbStubBuilder::new(wire).packet_buffer_size(MOST_PACKET_BYTES).build().map_err(garbled)?;
     let mut stub = stub.run_state_machine(debugger).map_err(garbled)?;
     let mut packet = Vec::new().into_iter();
@@ -94,7 +83,9 @@ fn talk(
                 Some(byte) => idle.incoming_data(debugger, byte).map_err(garbled)?,
                 None if debugger.timeline.execution.tracee.is_over() => return Ok(Parting::Kill),
                 None => {
+                    idle.borrow_conn().set_awaited(false);
                     let next = idle.borrow_conn().receive()?.unwrap_or_default();
+                    idle.borrow_conn().set_awaited(true);
                     match debugger.intercept(&next) {
                         Some(answer) => idle.borrow_conn().send(&answer)?,
                         None => packet = next.into_iter(),
@@ -125,14 +116,14 @@ fn talk(
     }
 }
 
-pub(super) fn garbled(error: impl std::fmt::Display) -> Error {
-    Error::Protocol(error.to_string())
-}
-
 /// Makes the move that gdb has asked for. Gives `None` if the run is over.
 fn run(debugger: &mut Debugger, wire: &mut Wire) -> Result<Option<StopReason<u64>>, Failure> {
+    wire.set_awaited(false);
     let signal = match debugger.make_move() {
         Ok((thread, reason)) => {
+            if let Some(introduction) = debugger.introduce(thread, reason) {
+                return Ok(Some(introduction));
+            }
             debugger.focus = thread;
             let execution = &debugger.timeline.execution;
             if let (Reason::Verdict, Some(verdict)) = (reason, &execution.verdict) {

@@ -113,6 +113,13 @@ impl<'a> Walk<'a> {
         if let Some(last) = self.trail.back_mut().filter(|_| stop.thread == thread) {
             last.hits.extend(&stop.watches);
         }
+        // An instruction that faults has not run, so the place before it is no earlier.
+        if stop.signal.is_some() && before.is_some() {
+            let pc = execution.registers(thread)?.map(|registers| registers.get(RIP));
+            if pc == self.trail.back().map(|last| last.registers.get(RIP)) {
+                self.trail.pop_back();
+            }
+        }
         self.steps.1 += 1;
         if is_done && stop.tick == tick && self.steps.1 >= PATIENCE && !goal.catches(&stop) {
             if self.steps.1 == PATIENCE && tick < self.end.position.tick {

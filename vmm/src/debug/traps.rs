@@ -89,12 +89,17 @@ pub fn pieces(watches: &[Watch]) -> impl Iterator<Item = (Watch, u64, u64)> {
 pub fn debug_registers(watches: &[Watch]) -> [u64; WATCHES + 1] {
     let mut values = [0; _];
     for (index, (watch, address, size)) in pieces(watches).take(WATCHES).enumerate() {
-        let length = if size == 8 { 2 } else { size - 1 };
-        let access = if watch.reads { 3 } else { 1 };
         values[index] = address;
-        values[WATCHES] |= 1 << (2 * index) | (length << 2 | access) << (16 + 4 * index);
+        values[WATCHES] |= control_bits(index, Some((size, watch.reads)));
     }
     values
+}
+
+/// What turns on a debug register: for an instruction, or for so many bytes and whether reads count too.
+pub fn control_bits(index: usize, watch: Option<(u64, bool)>) -> u64 {
+    let condition = watch
+        .map_or(0, |(size, reads)| (if size == 8 { 2 } else { size - 1 }) << 2 | if reads { 3 } else { 1 });
+    1 << (2 * index) | condition << (16 + 4 * index)
 }
 
 #[cfg(test)]

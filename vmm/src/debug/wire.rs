@@ -2,7 +2,9 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use gdbstub::conn::Connection;
 use rustix::event::{PollFd, PollFlags, poll};
@@ -13,12 +15,29 @@ use super::Error;
 const LOOK_UP_EVERY: Duration = Duration::from_millis(100);
 /// A peer that takes nothing for this long, or leaves a packet unfinished, is no gdb.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
+const KEEP_ALIVE: Duration = Duration::from_millis(250);
 pub const MOST_PACKET_BYTES: usize = 1 << 14;
-pub const CTRL_C: u8 = 3;
+const CTRL_C: u8 = 3;
 
-pub fn is_readable(file: &impl std::os::fd::AsFd, limit: Duration) -> bool {
+fn is_readable(file: &impl std::os::fd::AsFd, limit: Duration) -> bool {
     let limit = limit.try_into().ok();
     poll(&mut [PollFd::new(file, PollFlags::IN)], limit.as_ref()).is_ok_and(|ready| ready > 0)
+}
+
+/// While the program runs, gdb sends only Ctrl-C, unless it has gone.
+pub fn wants_attention(socket: &TcpStream) -> bool {
+    let mut byte = [0];
+    while is_readable(socket, Duration::ZERO) {
+        if socket.peek(&mut byte).is_err() || byte != *b"+" {
+            return true;
+        }
+        let _ = Read::read(&mut &*socket, &mut byte);
+    }
+    false
+}
+
+pub fn garbled(error: impl std::fmt::Display) -> Error {
+    Error::Protocol(error.to_string())
 }
 
 pub struct Wire {
@@ -26,12 +45,14 @@ pub struct Wire {
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
     is_greeting: bool,
+    /// Since when gdb has been waiting for an answer. Locked while a packet is written.
+    awaited: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Wire {
     /// Gives `None` once there is nothing left to debug.
-    pub fn accept(listener: TcpListener, is_over: impl Fn() -> bool) -> Result<Option<Self>, Error> {
-        while !is_readable(&listener, LOOK_UP_EVERY) {
+    pub fn accept(listener: &TcpListener, is_over: impl Fn() -> bool) -> Result<Option<Self>, Error> {
+        while !is_readable(listener, LOOK_UP_EVERY) {
             if is_over() {
                 return Ok(None);
             }
@@ -47,7 +68,30 @@ impl Wire {
             incoming: Vec::new(),
             outgoing: Vec::new(),
             is_greeting: false,
+            awaited: Arc::default(),
         }))
+    }
+
+    /// gdb gives up on an answer after two seconds of silence, and ours may need a whole execution. So from
+    /// now on it gets a byte that it skips, whenever [`Self::set_awaited`] has held for a while.
+    pub fn keep_alive(&self) -> Result<(), Error> {
+        let (mut stream, awaited) =
+            (self.stream.try_clone().map_err(|_| Error::HungUp)?, Arc::downgrade(&self.awaited));
+        thread::spawn(move || {
+            while let Some(awaited) = awaited.upgrade() {
+                let since = lock(&awaited);
+                if since.is_some_and(|since| since.elapsed() >= KEEP_ALIVE) {
+                    let _ = Write::write_all(&mut stream, b"+");
+                }
+                drop(since);
+                thread::sleep(KEEP_ALIVE);
+            }
+        });
+        Ok(())
+    }
+
+    pub fn set_awaited(&self, is_awaited: bool) {
+        *lock(&self.awaited) = is_awaited.then(Instant::now);
     }
 
     /// The next whole packet or lone byte, if one comes soon.
@@ -57,7 +101,7 @@ impl Wire {
                 None if !is_readable(&self.stream, LOOK_UP_EVERY) => return Ok(None),
                 None => None,
                 Some(b'$') => self.incoming.iter().position(|&byte| byte == b'#').map(|end| end + 3),
-                Some(&(b'+' | CTRL_C)) => Some(1),
+                Some(&(b'+' | b'-' | CTRL_C)) => Some(1),
                 Some(byte) => return Err(Error::Protocol(format!("a packet starts with {byte:#04x}"))),
             };
             if let Some(length) = length.filter(|&length| length <= self.incoming.len()) {
@@ -118,6 +162,10 @@ fn decline_multiprocess(packet: &mut Vec<u8>) {
     }
 }
 
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 fn frame(body: &str) -> String {
     format!("${body}#{:02x}", body.bytes().fold(0, u8::wrapping_add))
 }
@@ -134,6 +182,7 @@ impl Connection for Wire {
         if self.is_greeting {
             decline_multiprocess(&mut self.outgoing);
         }
+        let _writing = lock(&self.awaited);
         Write::write_all(&mut self.stream, &std::mem::take(&mut self.outgoing))
     }
 }

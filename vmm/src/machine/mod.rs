@@ -28,6 +28,8 @@ pub struct Spec {
     pub memory_bytes: u64,
     /// Whether to restore the booted guest from the cache, saving it there first if need be.
     pub snapshot: bool,
+    /// The guest waits for gdb: booted if `snapshot` is set, and else before its first instruction.
+    pub debugger: Option<crate::debug::KernelPort>,
 }
 
 /// What a machine tells its owner. Calls come from the machine's own threads, several at once.

@@ -30,7 +30,14 @@ impl Monitor {
     /// A thread's clock, and what it waits for.
     pub fn state_of(&self, thread: Thread) -> String {
         self.with_explainer(|explainer| {
-            let Some(worker) = explainer.threads.worker(thread) else { return "no events".into() };
+            let Some(worker) = explainer.threads.worker(thread) else {
+                return if thread == 1 || thread > irs_trace::MAX_THREADS {
+                    "no events"
+                } else {
+                    "not yet created"
+                }
+                .into();
+            };
             // gdb shows the place itself.
             let worker = &super::threads::Worker { frames: Vec::new(), ..worker.clone() };
             let clock = format!("clock {}", explainer.threads.clock(worker.role).total);

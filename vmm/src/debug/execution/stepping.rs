@@ -74,6 +74,9 @@ impl Execution {
     /// Moves a thread on by one instruction, and the others as far as that needs. Says whether it got there
     /// before one of the traps.
     pub fn step(&mut self, thread: Thread, traps: &Traps) -> Result<(Stop, bool)> {
+        if thread != self.stop.thread && !threads::live(self.tracee.page()).any(|live| live == thread) {
+            return Ok((self.advance(traps)?, false));
+        }
         let mut entry = threads::part(self.tracee.page(), thread).map_or(0, |part| part.entry.load(Relaxed));
         if self.is_in_program(thread)? {
             let from = self.true_registers(thread)?.unwrap_or_default().get(RIP);

@@ -23,7 +23,7 @@ impl Debugger<'_> {
             self.focus = Thread::from_str_radix(thread, 16).ok()?;
         } else if body.starts_with("qThreadExtraInfo") {
             self.timeline.present().ok()?;
-        } else if body.starts_with("qXfer:libraries-svr4:read::0,") {
+        } else if body.starts_with("qXfer:libraries-svr4:read::0,") && self.roster.postponed.is_none() {
             self.libraries = self.list_libraries()?;
         }
         None

@@ -2,6 +2,7 @@
 
 mod files;
 mod moves;
+mod roster;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -21,11 +22,12 @@ use irs_abi::debug::WATCHES;
 use irs_sched::Thread;
 
 use self::moves::Move;
+use self::roster::Roster;
 use super::position::Edit;
 use super::registers::{Registers, X86_64};
 use super::timeline::Timeline;
 use super::traps::{self, Traps, Watch};
-use super::{Cut, commands};
+use super::{Cut, Never, commands, remove};
 use crate::embedded;
 use crate::error::Failure;
 use crate::toolchain::program::Kind;
@@ -33,8 +35,6 @@ use crate::toolchain::runtime;
 
 /// The hooks could watch any length, but each stop reads all of it.
 const LONGEST_WATCH: u64 = 4096;
-
-type Never = std::convert::Infallible;
 
 pub struct Debugger<'a> {
     pub timeline: Timeline<'a>,
@@ -46,6 +46,7 @@ pub struct Debugger<'a> {
     breakpoints: Vec<u64>,
     watches: Vec<(Watch, WatchKind)>,
     next: Move,
+    roster: Roster,
     /// gdb does not say which thread is to step back. It is the last to have stopped, or to have been
     /// selected, which shows in that gdb asks whether it is alive.
     pub focus: Thread,
@@ -74,11 +75,6 @@ fn piece(object: &[u8], offset: u64, length: usize, buffer: &mut [u8]) -> usize 
     length
 }
 
-/// Takes one copy out of a list, and says whether there was any.
-pub fn remove<T: PartialEq>(list: &mut Vec<T>, item: &T) -> bool {
-    list.iter().position(|listed| listed == item).map(|index| list.remove(index)).is_some()
-}
-
 impl<'a> Debugger<'a> {
     pub fn new(timeline: Timeline<'a>, program: &Path, kind: Option<Kind>) -> Result<Self, Failure> {
         Ok(Self {
@@ -90,6 +86,7 @@ impl<'a> Debugger<'a> {
             breakpoints: Vec::new(),
             watches: Vec::new(),
             next: Move::default(),
+            roster: Roster::default(),
             focus: 1,
         })
     }
@@ -135,8 +132,11 @@ impl Target for Debugger<'_> {
 }
 
 impl MultiThreadBase for Debugger<'_> {
+    /// A thread that is not there has zeroes, at which gdb finds no frame.
     fn read_registers(&mut self, registers: &mut Registers, tid: Tid) -> TargetResult<(), Self> {
-        *registers = self.timeline.registers(thread(tid))?.ok_or(TargetError::NonFatal)?;
+        if self.roster.postponed.is_none() && self.timeline.threads()?.contains(&thread(tid)) {
+            *registers = self.timeline.registers(thread(tid))?.ok_or(TargetError::NonFatal)?;
+        }
         Ok(())
     }
 
@@ -158,7 +158,7 @@ impl MultiThreadBase for Debugger<'_> {
     }
 
     fn list_active_threads(&mut self, list: &mut dyn FnMut(Tid)) -> Result<(), Never> {
-        self.timeline.threads().unwrap_or_default().into_iter().map(tid).for_each(list);
+        self.roster.list(self.timeline.threads().unwrap_or_default()).map(tid).for_each(list);
         Ok(())
     }
 

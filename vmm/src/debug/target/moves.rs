@@ -33,6 +33,10 @@ impl Debugger<'_> {
     pub fn make_move(&mut self) -> Result<(Thread, Reason), Cut> {
         let (Move { is_backwards, step, signals, is_alone }, traps) =
             (std::mem::take(&mut self.next), self.traps());
+        if let Some(stop) = self.roster.postponed.take() {
+            return Ok(stop);
+        }
+        self.roster.is_stepping = step.is_some();
         match step {
             Some((thread, _)) if is_backwards => return self.timeline.step_back(thread, &traps),
             None if is_backwards => return self.timeline.run_back(&traps),

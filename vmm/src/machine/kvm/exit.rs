@@ -25,6 +25,8 @@ pub enum Action {
     Emulate,
     Serve(Request),
     Reset,
+    /// With the debug status register.
+    Trap(u64),
     Unexpected(String),
 }
 
@@ -55,6 +57,7 @@ pub fn handle(exit: VcpuExit<'_>, vcpu: u8, serial: &SerialPorts, sleepers: &Sle
         }
         VcpuExit::IoOut(..) | VcpuExit::MmioWrite(..) | VcpuExit::Intr => Action::Nothing,
         VcpuExit::Shutdown | VcpuExit::SystemEvent(..) => Action::Reset,
+        VcpuExit::Debug(debug) => Action::Trap(debug.dr6),
         VcpuExit::InternalError => Action::Emulate,
         other => Action::Unexpected(format!("{other:x?}")),
     }

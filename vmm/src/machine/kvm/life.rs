@@ -10,7 +10,7 @@ use super::error::{Attempt, Error};
 use super::serial::{Interrupt, Registers, SerialPorts};
 use super::vcpus::{self, Controls, End, Phase};
 use super::vm::Vm;
-use super::{Host, boot, snapshot};
+use super::{Host, boot, debug, snapshot};
 use crate::cache::snapshot::{Draft, Lookup, Store};
 use crate::error::Failure;
 use crate::machine::{Exits, Spec, Stopped};
@@ -32,19 +32,37 @@ pub struct Life {
 type Ready = (Vm, SerialPorts);
 
 impl Life {
-    pub fn live(&self, spec: Spec) {
-        let end = match self.get_ready(spec) {
-            Ok((mut vm, serial)) => {
-                let serial = self.serial.get_or_init(|| serial);
-                self.exits.bell(Bell::Ready);
-                vcpus::run(&mut vm, Phase::Job, &self.controls, serial, &self.exits)
-            }
-            Err(end) => end,
+    pub fn live(&self, mut spec: Spec) {
+        let debugger = spec.debugger.take();
+        let (mut phase, guest) = match debugger {
+            Some(_) if !spec.snapshot => (Phase::Boot, self.load(&spec)),
+            _ => (Phase::Job, self.get_ready(spec)),
         };
+        let end = guest.map_or_else(
+            |end| end,
+            |(mut vm, serial)| {
+                let serial = self.serial.get_or_init(|| serial);
+                let mut is_announced = false;
+                let mut run = |vm: &mut Vm| loop {
+                    if phase == Phase::Job && !std::mem::replace(&mut is_announced, true) {
+                        self.exits.bell(Bell::Ready);
+                    }
+                    match vcpus::run(vm, phase, &self.controls, serial, &self.exits) {
+                        End::Ready => phase = Phase::Job,
+                        end => break end,
+                    }
+                };
+                match &debugger {
+                    Some(port) => debug::run(port, &mut vm, &self.controls, run),
+                    None => run(&mut vm),
+                }
+            },
+        );
         match end {
             End::Reset => self.exits.stopped(Stopped::Reset),
             End::Failed(error) => self.exits.stopped(Stopped::Fault(error.into())),
-            End::Ready | End::Quit => {}
+            End::Debugger(error) => self.exits.stopped(Stopped::Fault(error.into())),
+            End::Ready | End::Quit | End::Trapped { .. } | End::Paused => {}
         }
     }
 
@@ -73,10 +91,15 @@ impl Life {
         found.filter(|_| !self.controls.has_quit()).ok_or(End::Quit)
     }
 
-    fn boot(&self, spec: &Spec, draft: Option<Draft>) -> Result<Ready, End> {
-        let mut vm = self.new_vm(spec)?;
+    /// A guest that stands before its first instruction.
+    fn load(&self, spec: &Spec) -> Result<Ready, End> {
+        let vm = self.new_vm(spec)?;
         boot::load(&vm, spec).map_err(End::Failed)?;
-        let serial = serial_ports(&vm, None)?;
+        serial_ports(&vm, None).map(|serial| (vm, serial))
+    }
+
+    fn boot(&self, spec: &Spec, draft: Option<Draft>) -> Result<Ready, End> {
+        let (mut vm, serial) = self.load(spec)?;
         match vcpus::run(&mut vm, Phase::Boot, &self.controls, &serial, &self.exits) {
             End::Ready => {}
             other => return Err(other),

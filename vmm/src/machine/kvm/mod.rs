@@ -2,6 +2,7 @@
 
 mod boot;
 mod cpuid;
+mod debug;
 mod error;
 mod exit;
 mod host;

@@ -30,12 +30,21 @@ pub enum End {
     Failed(Error),
     /// The owner has dropped the machine.
     Quit,
+    /// A vCPU has come to a breakpoint or ended a step.
+    Trapped {
+        vcpu: u8,
+        status: u64,
+    },
+    /// gdb wants the guest stopped.
+    Paused,
+    Debugger(crate::debug::Error),
 }
 
 /// What other threads may do to the vCPUs.
 pub struct Controls {
     pub sleepers: Sleepers,
     quit: AtomicBool,
+    paused: AtomicBool,
     vcpus: Vec<Control>,
 }
 
@@ -43,12 +52,18 @@ pub struct Controls {
 struct Control {
     kicker: Kicker,
     resume: AtomicBool,
+    sits_out: AtomicBool,
 }
 
 impl Controls {
     pub fn new(vcpus: u32) -> Self {
         let vcpus = (0..vcpus).map(|_| Control::default()).collect();
-        Self { sleepers: Sleepers::new(), quit: AtomicBool::new(false), vcpus }
+        Self {
+            sleepers: Sleepers::new(),
+            quit: AtomicBool::new(false),
+            paused: AtomicBool::new(false),
+            vcpus,
+        }
     }
 
     /// Ends the current run and every later one.
@@ -59,6 +74,19 @@ impl Controls {
 
     pub fn has_quit(&self) -> bool {
         self.quit.load(Ordering::SeqCst)
+    }
+
+    /// While it is set, runs end at once.
+    pub fn set_paused(&self, paused: bool) {
+        self.paused.store(paused, Ordering::SeqCst);
+        self.kick_all();
+    }
+
+    /// Keeps all other vCPUs out of the next runs, or with `None`, lets all take part.
+    pub fn run_only(&self, only: Option<u8>) {
+        for (id, vcpu) in (0..).zip(&self.vcpus) {
+            vcpu.sits_out.store(only.is_some_and(|only| only != id), Ordering::SeqCst);
+        }
     }
 
     fn kick_all(&self) {
@@ -103,6 +131,9 @@ pub fn run(
     let run = Run { phase, host: vm.host, controls, memory: &vm.memory, serial, exits, end: OnceLock::new() };
     thread::scope(|scope| {
         for (id, vcpu) in (0..).zip(&mut vm.vcpus) {
+            if controls.vcpus[usize::from(id)].sits_out.load(Ordering::SeqCst) {
+                continue;
+            }
             let run = &run;
             let body = move || {
                 run.check(controls.vcpus[usize::from(id)].kicker.attach(vcpu, |vcpu| run.drive(id, vcpu)))
@@ -121,6 +152,9 @@ impl Run<'_> {
         loop {
             // Cleared before the flags are read, so that a kick after the reading is not lost.
             kick::set_immediate_exit(false);
+            if self.controls.paused.load(Ordering::SeqCst) {
+                self.stop(End::Paused);
+            }
             let stopping = self.end.get().is_some() || self.controls.has_quit();
             if stopping {
                 // KVM completes a port access only on the next entry.
@@ -147,6 +181,7 @@ impl Run<'_> {
                 Action::Emulate => return Err(Error::UnexpectedExit("an internal error".into())),
                 Action::Serve(request) if self.host == Host::Software => request.serve(vcpu, self.memory),
                 Action::Serve(_) => {}
+                Action::Trap(status) => self.stop(End::Trapped { vcpu: id, status }),
                 Action::Reset => {
                     self.stop(End::Reset);
                     return Ok(());

@@ -4,6 +4,7 @@
 //! descriptor or a nameless file, so no path of the user's becomes an option and nothing is left on disk.
 
 mod command;
+mod debug;
 mod process;
 mod qmp;
 mod snapshot;
@@ -13,6 +14,7 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 
@@ -86,7 +88,21 @@ fn run(launcher: &Launcher, exits: &dyn Exits) -> Result<Stopped, Failure> {
         snapshot::Guest::Stopped(why) => return Ok(why),
         snapshot::Guest::None => launcher.launch(&Origin::boot(&launcher.spec, None)?).map_err(Error::Io)?,
     };
-    process.listen(exits, None).map_err(Error::Io)?;
+    let is_over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        if let Some((port, stub)) = launcher.spec.debugger.as_ref().zip(process.gdb_stub.as_ref()) {
+            scope.spawn(|| {
+                if let Err(error) =
+                    debug::relay(port, stub, || launcher.slot.is_closed() || is_over.load(SeqCst))
+                {
+                    exits.stopped(Stopped::Fault(error.into()));
+                }
+            });
+        }
+        let heard = process.listen(exits, None);
+        is_over.store(true, SeqCst);
+        heard.map_err(Error::Io)
+    })?;
     Ok(process.end())
 }
 

@@ -64,6 +64,8 @@ pub struct Launcher {
 /// Dropping it kills QEMU.
 pub struct Process<'a> {
     pub qmp: Qmp,
+    /// If there is one, the guest stands still until it is told there to go on.
+    pub gdb_stub: Option<UnixStream>,
     bell: UnixStream,
     console: UnixStream,
     complaints: File,
@@ -75,11 +77,18 @@ impl Launcher {
     pub fn launch(&self, origin: &Origin) -> io::Result<Process<'_>> {
         let [(qmp, far_qmp), (bell, far_bell), (console, far_console)] =
             [UnixStream::pair()?, UnixStream::pair()?, UnixStream::pair()?];
+        let makes_snapshot = matches!(origin, Origin::Boot { ram: Some(_), .. });
+        let (gdb_stub, far_stub) =
+            (self.spec.debugger.is_some() && !makes_snapshot).then(UnixStream::pair).transpose()?.unzip();
         let mut arguments = Arguments::new(&self.spec, origin, self.region.as_fd());
         for (id, socket) in
             [("qmp", &far_qmp), ("bell", &far_bell), ("console", &far_console), ("alerts", &self.alerts)]
         {
             arguments.socket(id, socket.as_fd());
+        }
+        if let Some(socket) = &far_stub {
+            arguments.socket("gdb", socket.as_fd());
+            arguments.words.extend(["-S", "-gdb", "chardev:gdb"].map(Into::into));
         }
         let complaints = memory_file::holding("qemu-errors", &[])?;
         let mut command = Command::new(&self.program);
@@ -93,7 +102,7 @@ impl Launcher {
             return Err(io::ErrorKind::Interrupted.into());
         }
         state.child = Some(command.spawn()?);
-        Ok(Process { qmp: Qmp::new(qmp), bell, console, complaints, slot: &self.slot })
+        Ok(Process { qmp: Qmp::new(qmp), gdb_stub, bell, console, complaints, slot: &self.slot })
     }
 }
 
