@@ -83,7 +83,7 @@ messages! {
         38 Freeze(),
         39 Breakpoints(; addresses),
         /// Four addresses and the control register, for each thread from when it is next resumed.
-        40 DebugRegisters(; values),
+        40 DebugRegisters(in_steps_too; values),
         /// These also resume all threads that are frozen.
         41 Continue(thread, signal),
         42 Step(thread, signal),

@@ -58,7 +58,9 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     let accel = session.backend.name();
     let identity = schedule::examine(&session.job, &schedule, voice);
     let (outcome, monitor) = match gdb {
-        Some(_) if schedule.policy.is_some_and(Choice::isolates) => return Err(debug::Error::Processes.into()),
+        Some(_) if schedule.policy.is_some_and(Choice::isolates) => {
+            return Err(debug::Error::Processes.into());
+        }
         Some(port) => {
             let quiet = Voice { quiet: true, verbose: false };
             let again = || launch(session_for(&command, &guest, &schedule, quiet)?, schedule.clone(), quiet);

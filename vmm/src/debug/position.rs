@@ -14,7 +14,8 @@ use super::traps::{Stop, Traps, Watch};
 pub enum Leg {
     Tick(u64),
     Arrival(u64),
-    Access(Watch),
+    /// With the instruction that comes after it.
+    Access(Watch, u64),
     Signal(u8),
     Verdict,
     Edit(Edit),
@@ -42,7 +43,7 @@ impl Leg {
         match *self {
             Self::Tick(tick) => traps.tick = Some(tick),
             Self::Arrival(pc) => traps.breakpoints.push(pc),
-            Self::Access(watch) => traps.watches.push(watch),
+            Self::Access(watch, _) => traps.watches.push(watch),
             Self::Signal(_) | Self::Verdict | Self::Edit(_) => {}
         }
         traps
@@ -52,7 +53,10 @@ impl Leg {
         match *self {
             Self::Tick(tick) => stop.tick == tick,
             Self::Arrival(pc) => stop.arrived == Some(pc),
-            Self::Access(watch) => stop.watches.contains(&watch),
+            // A step cannot always tell a read.
+            Self::Access(watch, pc) => {
+                stop.watches.contains(&watch) || (watch.reads && stop.is_step && stop.arrived == Some(pc))
+            }
             Self::Signal(signal) => stop.signal == Some(signal),
             Self::Verdict => stop.is_verdict,
             Self::Edit(_) => true,

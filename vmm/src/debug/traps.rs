@@ -29,6 +29,7 @@ pub struct Stop {
     pub arrived: Option<u64>,
     pub watches: Vec<Watch>,
     pub signal: Option<u8>,
+    pub is_step: bool,
     pub is_at_tick: bool,
     pub is_at_event: bool,
     /// The run is in a deadlock or has left its trace, and can go no further.

@@ -44,6 +44,8 @@ pub struct Wire {
     pub stream: TcpStream,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
+    /// Whether the packets are for another's stub, and so must stay as they are.
+    pub is_relayed: bool,
     is_greeting: bool,
     /// Since when gdb has been waiting for an answer. Locked while a packet is written.
     awaited: Arc<Mutex<Option<Instant>>>,
@@ -67,6 +69,7 @@ impl Wire {
             stream: stream.map_err(|_| Error::HungUp)?,
             incoming: Vec::new(),
             outgoing: Vec::new(),
+            is_relayed: false,
             is_greeting: false,
             awaited: Arc::default(),
         }))
@@ -106,7 +109,7 @@ impl Wire {
             };
             if let Some(length) = length.filter(|&length| length <= self.incoming.len()) {
                 let mut packet: Vec<u8> = self.incoming.drain(..length).collect();
-                self.is_greeting = packet.starts_with(b"$qSupported");
+                self.is_greeting = !self.is_relayed && packet.starts_with(b"$qSupported");
                 if self.is_greeting {
                     decline_multiprocess(&mut packet);
                 }

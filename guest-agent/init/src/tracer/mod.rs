@@ -27,8 +27,8 @@ pub struct Tracer {
     threads: BTreeMap<pid_t, Thread>,
     /// Children that have stopped before their parent has told us of them.
     strangers: BTreeSet<pid_t>,
-    /// The addresses, and then the control register.
-    debug_registers: [u64; WATCHES + 1],
+    /// The addresses, and then the control register: for a thread that runs freely, and for one that steps.
+    debug_registers: [[u64; WATCHES + 1]; 2],
     is_frozen: bool,
     owes_frozen: bool,
     outbox: VecDeque<Letter>,
@@ -74,7 +74,7 @@ impl Tracer {
             memory: None,
             threads: BTreeMap::from([(process, Thread::default())]),
             strangers: BTreeSet::new(),
-            debug_registers: [0; _],
+            debug_registers: Default::default(),
             is_frozen: false,
             owes_frozen: false,
             outbox: VecDeque::new(),
@@ -114,8 +114,9 @@ impl Tracer {
                 let addresses: Vec<u64> = words(addresses);
                 return memory.set_breakpoints(&addresses);
             }
-            ToAgent::DebugRegisters { values } => {
-                self.debug_registers = words(values).try_into().unwrap_or_default();
+            ToAgent::DebugRegisters { in_steps_too, values } => {
+                let values = words(values).try_into().unwrap_or_default();
+                self.debug_registers = [values, if in_steps_too == 0 { [0; _] } else { values }];
                 return;
             }
             ToAgent::Freeze {} => return self.freeze(),
@@ -270,8 +271,8 @@ impl Tracer {
 }
 
 impl Thread {
-    fn resume(&mut self, id: pid_t, debug_registers: [u64; WATCHES + 1], signal: u64) {
-        self.load(id, debug_registers);
+    fn resume(&mut self, id: pid_t, debug_registers: [[u64; WATCHES + 1]; 2], signal: u64) {
+        self.load(id, debug_registers[usize::from(self.motion != Motion::Free)]);
         self.state = State::Running;
         ptrace::resume(id, self.motion != Motion::Free, signal);
     }

@@ -175,6 +175,9 @@ impl Execution {
             return Ok(self.stop.clone());
         }
         self.arm(traps)?;
+        // The agent would step off the breakpoint by itself, and a write there would go unseen.
+        let is_at_breakpoint = self.stop.arrived.is_some_and(|pc| self.planted.contains(&pc));
+        let steps = (self.note_values()? && is_at_breakpoint) || steps;
         let (thread, signal) = (self.held.0.into(), std::mem::take(&mut self.signal).into());
         self.tracee.tell(if steps {
             ToAgent::Step { thread, signal }
@@ -228,6 +231,7 @@ impl Execution {
 
     /// Takes a stop that counts, and sends any other on its way.
     fn examine(&mut self, id: u32, why: u64, registers: Registers) -> Result<Option<Stop>> {
+        let watches = self.watch_hits(why)?;
         let (page, control, pc) = (self.tracee.page(), self.control(), registers.get(RIP));
         let thread = threads::number(page, id);
         let is_runner = [0, id].contains(&control.runner.load(Relaxed)) || threads::is_foreign(thread);
@@ -238,7 +242,6 @@ impl Execution {
         if paused != 0 {
             signal = 0;
         }
-        let watches = self.watching.hits(why);
         let counts = match signal {
             // The runtime raises a fatal signal once more, when it has had its place in the order.
             1.. => !signals::is_internal(signal) && page.status.finisher.load(Relaxed) == 0,
@@ -267,10 +270,10 @@ impl Execution {
                 self.log.note(Leg::Signal(signal));
             }
         } else {
-            stop.arrived = is_outside.then_some(pc);
+            (stop.arrived, stop.is_step) = (is_outside.then_some(pc), why & STOP_STEP != 0);
             match stop.watches.first() {
-                _ if why & STOP_STEP != 0 => self.log.note_step(pc),
-                Some(&watch) => self.log.note(Leg::Access(watch)),
+                _ if stop.is_step => self.log.note_step(pc),
+                Some(&watch) => self.log.note(Leg::Access(watch, pc)),
                 None => self.log.note(Leg::Arrival(pc)),
             }
         }

@@ -5,7 +5,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use irs_abi::debug::{PAUSED_AT_WATCH, STOP_WATCH, WATCHES};
+use irs_abi::bell::Transport;
+use irs_abi::debug::{PAUSED_AT_WATCH, STOP_STEP, STOP_WATCH, WATCHES};
 use irs_abi::message::ToAgent;
 use irs_sched::Thread;
 
@@ -17,6 +18,8 @@ use crate::debug::traps::{self, Stop, Watch};
 pub struct Watching {
     armed: Vec<Watch>,
     suspects: Vec<Suspect>,
+    /// What each watch held when the program last went on, if steps are blind.
+    values: Vec<(Watch, Vec<u8>)>,
 }
 
 struct Suspect {
@@ -30,7 +33,7 @@ struct Suspect {
 const MOST_STOPS_TO_ACCESS: u32 = 16;
 
 impl Watching {
-    pub fn hits(&self, why: u64) -> Vec<Watch> {
+    fn hits(&self, why: u64) -> Vec<Watch> {
         let pieces = traps::pieces(&self.armed).take(WATCHES).enumerate();
         pieces.filter(|(index, _)| why & STOP_WATCH << index != 0).map(|(_, piece)| piece.0).collect()
     }
@@ -46,6 +49,33 @@ impl Execution {
         self.tracee.region.header().slow_kernel.load(Relaxed) == 0
     }
 
+    /// QEMU's emulation hangs the guest if one instruction both ends a step and sets off a debug register.
+    /// So there a step is made without them, and a write counts only if it changes the value.
+    fn steps_blind(&self) -> bool {
+        !self.watching.armed.is_empty()
+            && self.tracee.region.header().transport.load(Relaxed) == Transport::Port as u32
+    }
+
+    /// For just before the program goes on. Says whether steps are blind.
+    pub(super) fn note_values(&mut self) -> Result<bool> {
+        let watches = if self.steps_blind() { self.watching.armed.clone() } else { Vec::new() };
+        let read = |watch: Watch| Ok((watch, self.tracee.read(watch.address, watch.length as usize)?));
+        self.watching.values = watches.into_iter().map(read).collect::<Result<_>>()?;
+        Ok(self.steps_blind())
+    }
+
+    /// The watches that a stop is for.
+    pub(super) fn watch_hits(&mut self, why: u64) -> Result<Vec<Watch>> {
+        let mut hits = self.watching.hits(why);
+        for (watch, before) in self.watching.values.clone() {
+            if why & STOP_STEP != 0 || (hits.contains(&watch) && !watch.reads) {
+                hits.retain(|hit| *hit != watch);
+                hits.extend((self.tracee.read(watch.address, before.len())? != before).then_some(watch));
+            }
+        }
+        Ok(hits)
+    }
+
     pub(super) fn set_watches(&mut self, watches: &[Watch]) -> Result<()> {
         if self.watching.armed == watches {
             return Ok(());
@@ -55,7 +85,10 @@ impl Execution {
         if self.has_debug_registers() {
             self.freeze()?;
             let values = traps::debug_registers(watches).map(u64::to_le_bytes);
-            self.tracee.tell(ToAgent::DebugRegisters { values: values.as_flattened() });
+            self.tracee.tell(ToAgent::DebugRegisters {
+                in_steps_too: (!self.steps_blind()).into(),
+                values: values.as_flattened(),
+            });
             return Ok(());
         }
         for (index, place) in self.control().watches.iter().enumerate() {

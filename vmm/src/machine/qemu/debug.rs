@@ -12,6 +12,7 @@ use crate::debug::{Error, KernelPort};
 /// Carries gdb's packets until it detaches, or until `is_dropped`.
 pub fn relay(port: &KernelPort, mut stub: &UnixStream, is_dropped: impl Fn() -> bool) -> Result<(), Error> {
     let Some(mut wire) = port.accept(&is_dropped)? else { return Ok(()) };
+    wire.is_relayed = true;
     let mut to_gdb = wire.stream.try_clone().map_err(|_| Error::HungUp)?;
     let mut from_stub = stub.try_clone().map_err(|_| Error::HungUp)?;
     // It ends with QEMU.
