@@ -110,12 +110,13 @@ fn what_the_model_cannot_do_is_refused() {
     loading.expect(125).says("loads a library after it has created a thread");
 
     let folder = scratch();
-    let files = [
+    let options = [
         ("--record", folder.path().join("run.vc")),
+        ("--gdb", "0".into()),
         ("--trace", repository("examples/traces/account-in-turn.vc")),
     ];
-    for (option, file) in files {
-        let done = under(Run::on("host").option(option, file), "dthreads", Path::new("true"), &[]).finish();
+    for (option, value) in options {
+        let done = under(Run::on("host").option(option, value), "dthreads", Path::new("true"), &[]).finish();
         done.expect(125).says(&format!("dthreads cannot be used with {option}"));
     }
 }

@@ -167,6 +167,13 @@ impl Context {
     }
 
     /// # Safety
+    /// Neither thread may allocate meanwhile.
+    pub unsafe fn swap_heaps(&self, other: &Self) {
+        // SAFETY: passed on to the caller.
+        unsafe { core::ptr::swap(self.own.heap.get(), other.own.heap.get()) };
+    }
+
+    /// # Safety
     /// The thread must leave its view alone for as long as the result is used.
     pub unsafe fn view(&self) -> Option<&View> {
         // SAFETY: passed on to the caller.

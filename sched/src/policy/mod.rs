@@ -76,6 +76,8 @@ pub enum Notice {
     Mutex(usize),
     /// It sits out this many serial phases.
     Skip(u32),
+    /// It has taken in the commits of the serial phase that it was in.
+    Resumed,
 }
 
 /// What a thread did with its turn.

@@ -116,6 +116,16 @@ static void *skip_or_tick(void *self) {
 }
 static void skipping(void) { CHECK(together(2, skip_or_tick) == 6 && ticks[0] == 10 && ticks[1] == 7); }
 
+/* The same, if it asks within a critical section. */
+static void *skip_in_section_or_tick(void *self) {
+    if (self) return skip_or_tick(self);
+    pthread_mutex_lock(&locks[0]), irs_skip(5), pthread_mutex_unlock(&locks[0]);
+    return (void *)ticks[0];
+}
+static void skipping_later(void) {
+    for (int round = 0; round < 8; round++) ticks[0] = 0, CHECK(together(2, skip_in_section_or_tick) == 1);
+}
+
 /* Two threads take turns by a flag alone. */
 static volatile long volley;
 static void *spin_for_turn(void *self) {
@@ -140,4 +150,5 @@ static void *count_in_memory(void *self) {
 }
 static void counting(void) { CHECK(together(2, count_in_memory) == 0); }
 
-MAIN(CASE(merging), CASE(racing), CASE(heap), CASE(files), CASE(groups), CASE(skipping), CASE(spinning), CASE(counting))
+MAIN(CASE(merging), CASE(racing), CASE(heap), CASE(files), CASE(groups), CASE(skipping), CASE(skipping_later),
+     CASE(spinning), CASE(counting))

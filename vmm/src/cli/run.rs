@@ -54,6 +54,9 @@ impl Diagnose for NothingToRun {
 pub fn run(options: Options) -> Result<u8, Failure> {
     let Options { command, report, gdb, voice, guest, schedule } = options;
     let schedule = schedule.schedule(guest.vcpus)?;
+    if gdb.is_some() {
+        schedule.refuse_isolation("--gdb")?;
+    }
     let session = session_for(&command, &guest, &schedule, voice)?;
     let accel = session.backend.name();
     let identity = schedule::examine(&session.job, &schedule, voice);

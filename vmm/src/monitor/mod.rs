@@ -54,6 +54,13 @@ pub struct Schedule {
     pub cpus: u32,
 }
 
+impl Schedule {
+    /// For a `feature` that needs all threads to work on one memory.
+    pub fn refuse_isolation(&self, feature: &'static str) -> Result<(), Error> {
+        if self.policy.is_some_and(Choice::isolates) { Err(Error::Isolated(feature)) } else { Ok(()) }
+    }
+}
+
 /// Why the monitor ends a run.
 #[derive(Debug)]
 pub enum Verdict {
@@ -68,8 +75,7 @@ pub enum Error {
     #[error("the trace is too large: it compiles to {0} bytes, and the limit is {limit}", limit = region::PLAN.len())]
     PlanTooLarge(usize),
     #[error(
-        "--policy dthreads cannot be used with {0}: a trace orders events on one memory, and here each thread has its own view\n\
-         help: a run under dthreads repeats without a trace"
+        "--policy dthreads cannot be used with {0}, since it makes each thread a process with its own view of memory"
     )]
     Isolated(&'static str),
     #[error("cannot hand the trace to the guest")]
@@ -116,10 +122,8 @@ impl Monitor {
         schedule: Schedule,
         warn: impl Fn(String) + Send + Sync + 'static,
     ) -> Result<Self, Error> {
-        let with_traces = [(schedule.trace.is_some(), "--trace"), (schedule.record.is_some(), "--record")];
-        let isolates = schedule.policy.is_some_and(Choice::isolates);
-        if let Some((_, option)) = with_traces.into_iter().find(|&(is_given, _)| is_given && isolates) {
-            return Err(Error::Isolated(option));
+        if schedule.trace.is_some() || schedule.record.is_some() {
+            schedule.refuse_isolation(if schedule.trace.is_some() { "--trace" } else { "--record" })?;
         }
         let plan = schedule.trace.as_ref().map(|file| plan::compile(file.trace())).unwrap_or_default();
         let calls = outside::encode_calls(schedule.trace.as_ref().and_then(|file| file.trace().recording()));

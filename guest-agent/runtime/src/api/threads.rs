@@ -240,7 +240,10 @@ unsafe fn place_stack(
     libc::pthread_attr_getstacksize(attributes, &raw mut size);
     let fresh = heap::stack(thread, size.checked_add(STACK_EXTRA)?)?;
     let stack = creator.own().spare_stacks.take(fresh.len()).unwrap_or_else(|| {
-        sys::forbid(fresh.start - PAGE..fresh.start);
+        // An isolated thread sets its own guard, so that later forks need not copy it.
+        if !isolation::is_active() {
+            sys::forbid(fresh.start - PAGE..fresh.start);
+        }
         fresh
     });
     libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len());

@@ -1,11 +1,22 @@
 //! The bytes in which a page differs from its twin.
 
 use alloc::vec::Vec;
+use core::arch::asm;
 use core::arch::x86_64::{__m128i, _mm_cmpeq_epi8, _mm_movemask_epi8};
 
 use crate::sys::PAGE;
 
 const LINE: usize = 64;
+
+/// Each bit of the index, widened to a byte.
+static BYTE_MASKS: [u64; 256] = {
+    let (mut masks, mut bits) = ([0; 256], 1_usize);
+    while bits < masks.len() {
+        masks[bits] = masks[bits >> 1] << 8 | (0xff * (bits as u64 & 1));
+        bits += 1;
+    }
+    masks
+};
 
 pub type Page = [u8; PAGE];
 
@@ -25,7 +36,7 @@ pub struct Patch {
 fn differences(left: [u8; LINE], right: [u8; LINE]) -> u64 {
     // SAFETY: any bytes are valid vectors, and every x86-64 processor has SSE2.
     unsafe {
-        let [left, right] = [left, right].map(|line| core::mem::transmute::<[u8; LINE], [__m128i; 4]>(line));
+        let [left, right] = core::mem::transmute::<[[u8; LINE]; 2], [[__m128i; 4]; 2]>([left, right]);
         let equal =
             |part: usize| (_mm_movemask_epi8(_mm_cmpeq_epi8(left[part], right[part])) as u64) << (16 * part);
         !(equal(0) | equal(1) | equal(2) | equal(3))
@@ -43,7 +54,7 @@ impl Patch {
         if unsafe { libc::memcmp(twin.as_ptr().cast(), source.cast(), PAGE) } == 0 {
             return None;
         }
-        let mut lines = Vec::new();
+        let mut lines = Vec::with_capacity(PAGE / LINE);
         for (index, old) in twin.as_chunks_mut::<LINE>().0.iter_mut().enumerate() {
             // SAFETY: the line is within the page, and any bytes are valid words.
             let bytes: [u8; LINE] = unsafe {
@@ -59,26 +70,24 @@ impl Patch {
         Some(Self { page, lines })
     }
 
-    /// Writes the changed bytes, and no others.
+    /// Changes those bytes, and no others.
     ///
     /// # Safety
     /// `target` must be writable, and nothing may rely on those bytes.
     pub unsafe fn apply(&self, target: *mut Page) {
         for line in &self.lines {
             for (index, word) in line.bytes.as_chunks::<8>().0.iter().enumerate() {
-                let mut changed = (line.changed >> (8 * index)) as u8;
-                // SAFETY: the word is within the page.
+                let mask = BYTE_MASKS[usize::from((line.changed >> (8 * index)) as u8)];
+                // SAFETY: the word is within the page. Its other bytes may belong to this very frame, so
+                // nothing must come between reading and writing it.
                 unsafe {
-                    let place = target.cast::<u8>().add(line.offset + 8 * index);
-                    if changed == u8::MAX {
-                        place.cast::<[u8; 8]>().write(*word);
-                        continue;
-                    }
-                    while changed != 0 {
-                        let byte = changed.trailing_zeros() as usize;
-                        place.add(byte).write_volatile(word[byte]);
-                        changed &= changed - 1;
-                    }
+                    asm!(
+                        "xor {bytes}, [{place}]", "and {bytes}, {mask}", "xor [{place}], {bytes}",
+                        place = in(reg) target.cast::<u8>().add(line.offset + 8 * index),
+                        bytes = inout(reg) u64::from_ne_bytes(*word) => _,
+                        mask = in(reg) mask,
+                        options(nostack),
+                    );
                 }
             }
         }

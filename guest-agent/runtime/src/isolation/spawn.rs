@@ -171,6 +171,7 @@ impl Birth {
         // SAFETY: the word is this thread's, and the creator waits, so its view stands still.
         unsafe {
             sys::call(libc::SYS_prctl, [libc::PR_SET_PDEATHSIG as usize, libc::SIGKILL as usize]);
+            sys::forbid(self.stack.start - sys::PAGE..self.stack.start);
             *libc_thread_id() = sys::thread_id();
             let mut view = View::new(me, self.stack.clone());
             self.creator.view().inspect(|creator| view.part_from(creator, control_block()));

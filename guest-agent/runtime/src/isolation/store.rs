@@ -8,12 +8,15 @@ use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 use irs_sched::Thread;
 
 use super::layout;
 use super::patch::{Page, Patch};
 use crate::lock::Mutex;
+use crate::sys::PAGE;
 
 /// Pages that are newer than the base, by address.
 pub type Overlay = BTreeMap<usize, Arc<Page>>;
@@ -23,6 +26,7 @@ pub static STORE: Mutex<Store> = Mutex::new(Store {
     overlay: BTreeMap::new(),
     staged: BTreeMap::new(),
     extents: BTreeMap::new(),
+    reaped: Vec::new(),
 });
 
 /// The memory of one thread that others may have pointers to.
@@ -38,6 +42,21 @@ pub struct Store {
     /// What each group of a serial phase has committed so far. Only its own threads see that.
     staged: BTreeMap<Thread, Vec<Patch>>,
     pub extents: BTreeMap<Thread, Extent>,
+    /// Threads whose heaps new threads may take over, so that views have few heaps to look through.
+    pub reaped: Vec<Thread>,
+}
+
+/// Moves whenever what a view should show of `page` changes. Pages share these, so it may move for another.
+pub fn version_of(page: usize) -> &'static AtomicU64 {
+    const BITS: u32 = 12;
+    static VERSIONS: [AtomicU64; 1 << BITS] = [const { AtomicU64::new(0) }; 1 << BITS];
+    // Neighbouring pages get neighbouring words, and arenas are far apart.
+    let arena = (page >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - BITS);
+    &VERSIONS[(page / PAGE + arena) % VERSIONS.len()]
+}
+
+fn note_change(patch: &Patch) {
+    version_of(patch.page).fetch_add(1, Relaxed);
 }
 
 pub fn base_of(page: usize) -> *mut Page {
@@ -52,16 +71,19 @@ fn apply_to(overlay: &mut Overlay, patch: &Patch) {
 }
 
 impl Store {
-    pub fn commit(&mut self, mut patches: Vec<Patch>, group: Option<Thread>) {
+    pub fn commit(&mut self, patches: Vec<Patch>, group: Option<Thread>) {
         match group {
-            Some(group) => self.staged.entry(group).or_default().append(&mut patches),
+            Some(group) => {
+                self.staged.entry(group).or_default().extend(patches.into_iter().inspect(note_change))
+            }
             None => self.publish(patches),
         }
     }
 
     /// Whoever comes from outside a group knows that the groups have ended, and that their patches go first.
     fn publish(&mut self, patches: Vec<Patch>) {
-        let patches = core::mem::take(&mut self.staged).into_values().flatten().chain(patches);
+        let patches =
+            core::mem::take(&mut self.staged).into_values().flatten().chain(patches).inspect(note_change);
         if self.open_views > 0 {
             return patches.for_each(|patch| apply_to(&mut self.overlay, &patch));
         }
@@ -96,8 +118,9 @@ impl Store {
 
 /// Nobody need look any more for writes to the stack of a thread that has been reaped.
 pub fn forget_stack(thread: Thread) {
-    let extents = &mut STORE.lock().extents;
+    let Store { extents, reaped, .. } = &mut *STORE.lock();
     if let Some(Extent { heap, .. }) = extents.remove(&thread).filter(|extent| !extent.heap.is_empty()) {
         extents.insert(thread, Extent { stack: 0..0, heap });
+        reaped.push(thread);
     }
 }

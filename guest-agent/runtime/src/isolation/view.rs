@@ -16,7 +16,7 @@ use irs_sched::Thread;
 use super::layout;
 use super::pagemap::{self, Pagemap};
 use super::patch::{Page, Patch};
-use super::store::{Extent, Overlay, STORE, base_of};
+use super::store::{Extent, Overlay, STORE, base_of, version_of};
 use crate::link;
 use crate::sys::{self, PAGE};
 use crate::thread::Context;
@@ -33,6 +33,8 @@ const LIVE_STACK: usize = 64 << 10;
 struct Private {
     twin: Box<Page>,
     idle_seals: u32,
+    /// The store's, as of when the page last took in commits.
+    version: Option<u64>,
 }
 
 pub struct View {
@@ -60,7 +62,7 @@ unsafe fn private_with_twin(source: *const Page) -> Private {
     // SAFETY: the copy fills the box.
     unsafe {
         twin.as_mut_ptr().copy_from_nonoverlapping(source, 1);
-        Private { twin: twin.assume_init(), idle_seals: 0 }
+        Private { twin: twin.assume_init(), idle_seals: 0, version: None }
     }
 }
 
@@ -78,6 +80,9 @@ impl View {
         // SAFETY: these are another thread's dead frames, which no extent covers.
         unsafe { sys::advise(creator.stack.start..creator.deepest, libc::MADV_DONTNEED) };
         creator.announce_extent();
+        let heir_of = STORE.lock().reaped.pop();
+        // SAFETY: that thread is gone, and its last commit has its heap's lists.
+        heir_of.inspect(|&gone| unsafe { self.owner.swap_heaps(Context::of(gone)) });
         self.find_written(|page| page as *const Page);
         self.deepest = control_block / PAGE * PAGE;
         for page in (self.deepest..self.stack.end).step_by(PAGE) {
@@ -87,6 +92,7 @@ impl View {
             self.sealed.extend(unsafe { Patch::catch_up(page, &mut private.twin, page as *const Page) });
         }
         self.hand_over(None);
+        heir_of.and_then(|gone| STORE.lock().extents.remove(&gone));
     }
 
     fn extent(&self) -> Extent {
@@ -170,6 +176,10 @@ impl View {
             });
         }
         for (&page, private) in &mut self.private {
+            let version = version_of(page).load(Relaxed);
+            if private.version.replace(version) == Some(version) {
+                continue;
+            }
             let committed =
                 overlay.get(&page).map_or_else(|| base_of(page).cast_const(), |bytes| &raw const **bytes);
             // SAFETY: the base stands still, and the bytes that change are those that other threads wrote.

@@ -44,6 +44,9 @@ impl Visit {
                 self.commit_view();
             }
             self.with_view(View::open);
+            if !self.has_turn {
+                self.give_notice(Notice::Resumed);
+            }
         }
     }
 

@@ -28,9 +28,19 @@ struct Member {
     wants: Option<Kind>,
     /// The mutex that it is about to lock or unlock.
     mutex: Option<usize>,
-    /// Serial phases to sit out, once it has left this one.
+    /// Serial phases to sit out. Those asked for with the token count once the thread has resumed, since
+    /// until then it would see their commits.
     skips: u64,
     tenure: Tenure,
+}
+
+impl Member {
+    fn skip(&mut self, phases: u32) {
+        self.skips = self.skips.saturating_add(phases.into());
+        if let Some(fence) = &mut self.fence {
+            *fence = fence.saturating_add(core::mem::take(&mut self.skips));
+        }
+    }
 }
 
 /// What a thread has done since it got the token.
@@ -94,7 +104,7 @@ impl Dthreads {
     fn release(&mut self, thread: Thread) {
         let next = self.fence.saturating_add(1);
         let member = self.member(thread);
-        *member = Member { fence: Some(next.saturating_add(member.skips)), ..Member::default() };
+        *member = Member { fence: Some(next), skips: member.skips, ..Member::default() };
         self.decisions.push_back(Decision::Run(thread, UNLIMITED));
     }
 
@@ -186,10 +196,8 @@ impl Policy for Dthreads {
         let Some(member) = self.members.get_mut(&thread) else { return };
         match notice {
             Notice::Mutex(mutex) => member.mutex = Some(mutex),
-            Notice::Skip(phases) => {
-                let count = member.fence.as_mut().unwrap_or(&mut member.skips);
-                *count = count.saturating_add(phases.into());
-            }
+            Notice::Skip(phases) => member.skip(phases),
+            Notice::Resumed => member.skip(0),
         }
     }
 

@@ -43,6 +43,7 @@ fn turns(is_partial: bool, scripts: &[&str], timing: u64) -> Turns {
                 granted.push(decision);
             }
             (_, step) => {
+                policy.notice(thread, Notice::Resumed);
                 policy.notice(thread, Notice::Mutex(step.unwrap_or(0).to_ascii_lowercase().into()));
                 policy.request(thread, Want::Turn(kind), 0);
             }
