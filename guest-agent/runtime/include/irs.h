@@ -7,14 +7,6 @@
 extern "C" {
 #endif
 
-/* Under --policy dthreads, the calling thread sits out the next `phases` serial phases. */
-static __inline__ void irs_skip(unsigned phases)
-{
-    void (*runtime)(unsigned);
-    __asm__(".weak irs_skip_v1\n\tmovq irs_skip_v1@GOTPCREL(%%rip), %0" : "=r"(runtime));
-    if (runtime) runtime(phases);
-}
-
 /* Marked events. Build with `irs-vmm cc --manual` or `irs-vmm c++ --manual`. */
 
 /* Follows `trace` from now on, with all clocks at zero. `irs-vmm --trace` overrides it.
@@ -70,6 +62,9 @@ static __inline__ void det_end(void) { irs_give_hint_(7, 0, 0, 0); }
 
 /* Under logical-time, adds to the thread's time. Call it before the work; a tick is about a nanosecond. */
 static __inline__ void det_tick(unsigned long ticks) { irs_give_hint_(8, ticks, 0, 0); }
+
+/* Under dthreads, the thread sits out the next `phases` serial phases. */
+static __inline__ void irs_skip(unsigned phases) { irs_give_hint_(9, 0, phases, 0); }
 
 /* The rest is not for programs to use. It spares optimised code the calls for events that neither wait nor
  * are waited for. The runtime says which clocks may be counted this way, and how far. */

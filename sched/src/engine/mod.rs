@@ -19,7 +19,7 @@ pub use objects::{Holder, Object};
 pub use shepherd::{Arrival, Reason, Shepherd};
 pub use wait::{Wait, WaitKind};
 
-use crate::policy::{Admission, Choice, Decision, Deed, Hint, Notice, Policy, UNLIMITED, Want};
+use crate::policy::{Admission, Choice, Decision, Deed, Hint, Policy, UNLIMITED, Want};
 use crate::{Stamp, Thread};
 use gates::Gates;
 use objects::Objects;
@@ -156,11 +156,6 @@ impl Engine {
     pub fn request(&mut self, thread: Thread, want: Want, work: u64) {
         self.members[thread as usize].state = State::Stopped;
         self.policy.request(thread, want, work);
-        self.decide();
-    }
-
-    pub fn notice(&mut self, thread: Thread, notice: Notice) {
-        self.policy.notice(thread, notice);
         self.decide();
     }
 

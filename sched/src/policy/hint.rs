@@ -17,6 +17,12 @@ pub enum Hint {
     Ticks(u64),
     /// The event that the thread is about to make.
     Step(Step),
+    /// The thread's next turn is to lock the mutex at this address with no time limit, or to unlock it.
+    Mutex(usize),
+    /// The thread sits out this many serial phases.
+    Skip(u32),
+    /// The thread has taken in the commits of the serial phase that it was in.
+    Resumed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

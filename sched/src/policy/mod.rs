@@ -41,9 +41,6 @@ pub trait Policy: Send {
     /// `thread` leaves the order, whatever it was doing.
     fn remove(&mut self, thread: Thread);
 
-    /// A running thread says something of what it will do. That alone leads to no turn.
-    fn notice(&mut self, _thread: Thread, _notice: Notice) {}
-
     /// The group in which `thread` takes its turns, while several groups take theirs side by side.
     fn group(&self, _thread: Thread) -> Option<Thread> {
         None
@@ -68,16 +65,6 @@ pub enum Want {
     Turn(Kind),
     /// A new budget.
     Budget,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Notice {
-    /// Its next turn is to lock the mutex at this address with no time limit, or to unlock it.
-    Mutex(usize),
-    /// It sits out this many serial phases.
-    Skip(u32),
-    /// It has taken in the commits of the serial phase that it was in.
-    Resumed,
 }
 
 /// What a thread did with its turn.

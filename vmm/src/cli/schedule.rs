@@ -40,7 +40,7 @@ pub struct Options {
     /// Write the order of this run to FILE, as a trace
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
-    /// free, serial, lockstep, logical-time, round-robin or qithread[,-RULE...]
+    /// free, serial, lockstep, logical-time, round-robin, qithread[,-RULE...] or dthreads[,-partial]
     /// [default: free with a trace; else lockstep, or qithread for an unmodified program]
     #[arg(long, value_name = "NAME")]
     policy: Option<Choice>,

@@ -19,6 +19,7 @@ const DUMMY_SYNC: c_int = 5;
 const DET_START: c_int = 6;
 const DET_END: c_int = 7;
 const DET_TICK: c_int = 8;
+const SKIP: c_int = 9;
 
 /// A transfer of this many bytes is a program's data, and not a message.
 const BLOCK: usize = 4096;
@@ -65,6 +66,7 @@ export! {
         match (hint, run.policy) {
             (DET_START | DET_END, _) => delimit_section(hint == DET_START),
             (DET_TICK, Choice::LogicalTime) => give(Hint::Ticks(subject)),
+            (SKIP, Choice::Dthreads { .. }) => give(Hint::Skip(size)),
             // A marked event has the turn from end to end, and a hint within it must not pass that on.
             _ if !run.policy.takes_hints() || run.mode == Some(Mode::Marked) => {}
             (SOFT_BARRIER, _) => give_in_turn(Some(Hint::Gather(Gathering { key: subject as usize, size, patience }))),

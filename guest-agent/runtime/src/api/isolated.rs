@@ -1,9 +1,8 @@
 //! Calls that need our care only when threads are processes.
 
 use alloc::collections::BTreeMap;
-use core::ffi::{c_char, c_int, c_uint, c_void};
+use core::ffi::{c_char, c_int, c_void};
 
-use irs_sched::policy::Notice;
 use libc::FILE;
 
 use super::{fail_with, malloc};
@@ -11,7 +10,6 @@ use crate::isolation::{self, in_turn, is_versioned, refuse};
 use crate::lock::Mutex;
 use crate::sys::{self, PAGE};
 use crate::thread::Context;
-use crate::visit::Visit;
 use crate::{scheduler, tls};
 
 /// The length of each mapping that [`map`] has taken from the heap.
@@ -72,12 +70,6 @@ pub unsafe fn kill_thread(handle: libc::pthread_t, signal: c_int) -> Option<c_in
 }
 
 export! {
-    fn irs_skip_v1(phases: c_uint) {
-        if let Some(mut visit) = isolation::is_active().then(Visit::enter).flatten() {
-            visit.give_notice(Notice::Skip(phases));
-        }
-    }
-
     // A view must stay readable and writable throughout.
     fn munmap(address: *mut c_void, length: usize) -> c_int {
         if !is_versioned(address.addr()) {

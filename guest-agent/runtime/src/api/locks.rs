@@ -7,7 +7,7 @@ use core::ffi::c_int;
 
 use irs_sched::Kind;
 use irs_sched::engine::{Object, Wait, WaitKind};
-use irs_sched::policy::{Deed, Notice};
+use irs_sched::policy::{Deed, Hint};
 use libc::{
     CLOCK_REALTIME, EBUSY, clockid_t, pthread_mutex_t, pthread_rwlock_t, pthread_spinlock_t, timespec,
 };
@@ -211,7 +211,7 @@ unsafe fn acquire<L: Lock>(lock: L, deadline: Option<Deadline>) -> Option<c_int>
         lock.is_shared().then(|| Probe { is_ready: &is_ready, can_wait: false, external: lock.is_robust() });
     let mut visit = Visit::enter()?;
     if L::KIND == WaitKind::Mutex && deadline.is_none() && probe.is_none() {
-        visit.give_notice(Notice::Mutex(lock.address()));
+        visit.hint_if_isolated(Hint::Mutex(lock.address()));
     }
     let outcome = visit.wait(Kind::Lock, &Limits { deadline, probe, ..Limits::NONE }, |attempt| {
         match try_in_turn(attempt, lock) {
@@ -244,7 +244,7 @@ pub unsafe fn release(lock: impl Lock) -> c_int {
     lock.is_shared();
     match Visit::enter() {
         Some(mut visit) => {
-            visit.give_notice(Notice::Mutex(lock.address()));
+            visit.hint_if_isolated(Hint::Mutex(lock.address()));
             visit.event(Kind::Unlock, |attempt| unlock_in_turn(attempt, lock))
         }
         None => (lock.unlock(), nudge()).0,

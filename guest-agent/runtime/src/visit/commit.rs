@@ -4,7 +4,7 @@
 //! with a commit of what the turn itself wrote, such as a lock's word or a stream's buffer.
 
 use irs_sched::Thread;
-use irs_sched::policy::Notice;
+use irs_sched::policy::Hint;
 
 use super::Visit;
 use crate::isolation::{self, View};
@@ -45,17 +45,16 @@ impl Visit {
             }
             self.with_view(View::open);
             if !self.has_turn {
-                self.give_notice(Notice::Resumed);
+                self.hint_if_isolated(Hint::Resumed);
             }
         }
     }
 
     /// Tells the policy of isolated threads what this one is about to do.
     #[inline]
-    pub fn give_notice(&mut self, notice: Notice) {
+    pub fn hint_if_isolated(&mut self, hint: Hint) {
         if isolation::is_active() {
-            let me = self.me.number;
-            self.scheduler().engine.notice(me, notice);
+            self.hint(hint);
         }
     }
 }

@@ -13,7 +13,7 @@ mod groups;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::vec::Vec;
 
-use super::{Admission, Decision, Deed, Notice, Policy, UNLIMITED, Want};
+use super::{Admission, Decision, Deed, Hint, Policy, UNLIMITED, Want};
 use crate::{Kind, Thread};
 use groups::Groups;
 
@@ -192,12 +192,16 @@ impl Policy for Dthreads {
         self.pass_token(thread);
     }
 
-    fn notice(&mut self, thread: Thread, notice: Notice) {
+    fn hint(&mut self, thread: Thread, hint: Hint) {
         let Some(member) = self.members.get_mut(&thread) else { return };
-        match notice {
-            Notice::Mutex(mutex) => member.mutex = Some(mutex),
-            Notice::Skip(phases) => member.skip(phases),
-            Notice::Resumed => member.skip(0),
+        match hint {
+            Hint::Mutex(mutex) => member.mutex = Some(mutex),
+            Hint::Skip(phases) => member.skip(phases),
+            Hint::Resumed => member.skip(0),
+            // A deterministic section keeps the token as a critical section does.
+            Hint::Whole(true) => member.tenure.locks += 1,
+            Hint::Whole(false) => member.tenure.locks = member.tenure.locks.saturating_sub(1),
+            _ => {}
         }
     }
 

@@ -3,7 +3,7 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use super::Dthreads;
-use crate::policy::{Admission, Decision, Deed, Notice, Policy, Want};
+use crate::policy::{Admission, Decision, Deed, Hint, Policy, Want};
 use crate::{Kind, Rng, Thread};
 
 /// What can be told from outside: the turns of each group in order, with `None` for the serial order.
@@ -39,12 +39,12 @@ fn turns(is_partial: bool, scripts: &[&str], timing: u64) -> Turns {
             }
             (_, Some(digit @ b'0'..=b'9')) => {
                 script.pop_front();
-                policy.notice(thread, Notice::Skip((digit - b'0').into()));
+                policy.hint(thread, Hint::Skip((digit - b'0').into()));
                 granted.push(decision);
             }
             (_, step) => {
-                policy.notice(thread, Notice::Resumed);
-                policy.notice(thread, Notice::Mutex(step.unwrap_or(0).to_ascii_lowercase().into()));
+                policy.hint(thread, Hint::Resumed);
+                policy.hint(thread, Hint::Mutex(step.unwrap_or(0).to_ascii_lowercase().into()));
                 policy.request(thread, Want::Turn(kind), 0);
             }
         }
