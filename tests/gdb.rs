@@ -91,7 +91,7 @@ fn fifty_instructions_forwards_and_back_restore_every_register() {
          reverse-stepi 50\nset var handled = 1\nmaintenance flush register-cache\necho <\ninfo all-registers\necho >\nkill",
         at("lock")
     );
-    for backend in vms() {
+    for backend in soak(vm_backends(), vms()) {
         let session = debug(on(backend).program(instrumented()), &script);
         let dumps: Vec<_> =
             session.text.split("<rax").skip(1).map(|rest| rest.split("\n>").next().unwrap()).collect();
@@ -253,7 +253,9 @@ fn a_lost_gdb_and_rubbish_leave_no_machine_behind() {
     }
     let rubbish: [&[u8]; 5] =
         [b"GET / HTTP/1.1\r\n\r\n", b"$g#00", &[b'$'; 20_000], b"$m0,ffffffffffffffff#29$", b""];
-    for (bytes, backend) in rubbish.into_iter().zip(vms().into_iter().chain(std::iter::repeat("host"))) {
+    for (bytes, backend) in
+        rubbish.into_iter().zip(vm_backends().into_iter().chain(std::iter::repeat("host")))
+    {
         let waiting = Waiting::start(on(backend).program(unmodified()), "--gdb");
         // It may hang up before it has read all.
         let _ = TcpStream::connect(&waiting.address).unwrap().write_all(bytes);

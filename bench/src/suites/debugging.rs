@@ -27,7 +27,8 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
         ("back to a breakpoint halfway", &["continue", "break middle"], "reverse-continue", rounds / 2),
         ("back to the last of many writes", &["continue", "watch counter"], "reverse-continue", rounds - 1),
     ];
-    let backends = [Backend::Qemu].into_iter().chain(Backend::at_hardware_speed().filter(|_| !lab.quick));
+    let in_vms = [Backend::Qemu].into_iter().chain(Backend::kvm()).filter(|_| !lab.quick);
+    let backends = [Backend::Host].into_iter().chain(in_vms);
     let figure = |backend: Backend| {
         let cases = moves.map(|(label, before, timed, counter)| {
             let run = lab.run(backend, program).option("--gdb").option("0").argument(EVENTS);
