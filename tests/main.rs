@@ -9,6 +9,7 @@ mod dthreads;
 mod endings;
 mod enforcement;
 mod examples;
+mod explore;
 mod failures;
 mod files;
 mod gates;

@@ -13,7 +13,7 @@ use crate::figure::{Case, Figure};
 use crate::run::{Backend, Run};
 
 pub struct Lab {
-    irs_vmm: PathBuf,
+    pub irs_vmm: PathBuf,
     scratch: TempDir,
     pub repeats: u32,
     /// Whether workloads should be small.

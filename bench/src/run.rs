@@ -51,7 +51,7 @@ impl Backend {
         }
     }
 
-    fn accel(self) -> Option<&'static str> {
+    pub fn accel(self) -> Option<&'static str> {
         match self {
             Self::Native => None,
             Self::Host => Some("host"),

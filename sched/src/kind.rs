@@ -34,3 +34,34 @@ pub enum Kind {
     Other = 24,
     Hint = 25,
 }
+
+impl Kind {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 25] = [
+        Self::Read,
+        Self::Write,
+        Self::AtomicRead,
+        Self::AtomicWrite,
+        Self::Marked,
+        Self::Begin,
+        Self::Create,
+        Self::Exit,
+        Self::Join,
+        Self::Cancel,
+        Self::Lock,
+        Self::TryLock,
+        Self::Unlock,
+        Self::Enqueue,
+        Self::Resume,
+        Self::Signal,
+        Self::SemWait,
+        Self::Yield,
+        Self::Sleep,
+        Self::Clock,
+        Self::Output,
+        Self::Io,
+        Self::End,
+        Self::Other,
+        Self::Hint,
+    ];
+}

@@ -19,6 +19,7 @@ pub mod ownership;
 pub mod plan;
 pub mod policy;
 mod rng;
+pub mod search;
 
 pub use kind::Kind;
 pub use rng::Rng;

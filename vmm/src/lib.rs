@@ -5,6 +5,7 @@ pub mod cli;
 pub mod debug;
 pub mod embedded;
 pub mod error;
+pub mod explore;
 pub mod initramfs;
 pub mod job;
 pub mod kernel;

@@ -10,6 +10,7 @@ use irs_abi::channel::Channel;
 use irs_abi::journal::Journal;
 use irs_abi::region;
 use irs_abi::schedule::Page;
+use irs_abi::search::Window;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
@@ -56,6 +57,11 @@ impl Region {
     pub fn journal(&self) -> &Journal {
         // SAFETY: the journal is all atomics, and its size is checked against its page-aligned range.
         unsafe { self.view(region::JOURNAL.start) }
+    }
+
+    pub fn search_window(&self) -> &Window {
+        // SAFETY: the window is all atomics, and its size is checked against its page-aligned range.
+        unsafe { self.view(region::SEARCH.start) }
     }
 
     pub fn bytes(&self) -> &[AtomicU8; region::SIZE] {

@@ -8,6 +8,7 @@ mod machine;
 mod policies;
 mod recordings;
 mod replication;
+mod search;
 mod thesis;
 
 use crate::error::Result;
@@ -31,6 +32,8 @@ pub const SUITES: &[Suite] = &[
     policies::ON_QEMU,
     policies::ON_KVM,
     debugging::SUITE,
+    search::RATE,
+    search::BUGS,
     dthreads::SUITE,
     replication::SUITE,
 ];

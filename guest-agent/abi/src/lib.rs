@@ -12,3 +12,4 @@ pub mod message;
 pub mod paths;
 pub mod region;
 pub mod schedule;
+pub mod search;

@@ -14,9 +14,11 @@ pub const HEADER: Range<usize> = 0..4096;
 /// The agent's channel: the job, the standard streams and files.
 pub const CHANNEL: Range<usize> = HEADER.end..4 * MIB;
 /// The runtime's clocks, waits and calls.
-pub const SCHEDULE: Range<usize> = CHANNEL.end..16 * MIB;
+pub const SCHEDULE: Range<usize> = CHANNEL.end..16 * MIB - MIB / 4;
+/// The [`Window`](crate::search::Window) of a search.
+pub const SEARCH: Range<usize> = SCHEDULE.end..16 * MIB;
 /// The compiled trace, and from the next page on the outside calls of its recording.
-pub const PLAN: Range<usize> = SCHEDULE.end..JOURNAL.start;
+pub const PLAN: Range<usize> = SEARCH.end..JOURNAL.start;
 /// The [`Journal`](crate::journal::Journal).
 pub const JOURNAL: Range<usize> = SIZE - 2 * MIB..SIZE;
 

@@ -30,6 +30,7 @@ mod role;
 mod run;
 mod sampler;
 mod scheduler;
+mod search;
 mod shadow;
 mod spin;
 mod sys;

@@ -13,6 +13,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use irs_abi::bell::{BELL_PORT, Bell, Header, Transport};
 use irs_abi::region;
 use irs_abi::schedule::{Call, Caveat, Page, Slot};
+use irs_abi::search::Window;
 use irs_sched::Thread;
 
 use crate::lock::Mutex;
@@ -103,6 +104,10 @@ pub fn add_caveat(caveat: Caveat) {
     common().1.caveats.fetch_or(1 << caveat as u32, Relaxed);
 }
 
+pub fn has_caveat(caveat: Caveat) -> bool {
+    common().1.caveats.load(Relaxed) >> caveat as u32 & 1 != 0
+}
+
 /// Makes the shared page this process's, unless another came first.
 pub fn claim(recording: bool) -> bool {
     let won = common().1.owner.compare_exchange(0, sys::process_id() as u32, SeqCst, SeqCst).is_ok();
@@ -154,6 +159,17 @@ pub fn plan_bytes() -> &'static [u8] {
     unsafe { core::slice::from_raw_parts(start as *const u8, length) }
 }
 
+pub fn search_window() -> &'static Window {
+    let start = reserve(region::SEARCH.len());
+    let place = start..start + region::SEARCH.len();
+    LOCATION.lock().iter().for_each(|location| location.map(region::SEARCH.start, place.clone()));
+    // SAFETY: the mapping stays in the fork server, which alone uses it, and any bytes are a valid window.
+    unsafe {
+        sys::advise(place, libc::MADV_DONTFORK);
+        &*(start as *const Window)
+    }
+}
+
 /// In the child of a fork: leaves the shared page to the parent.
 pub fn forked() {
     let own = VIEW.load(Relaxed) + OWN_AT;
@@ -177,6 +193,10 @@ pub fn post(caller: Thread, call: Call, words: [u64; 2]) {
     mailbox.words.iter().zip(words).for_each(|(place, word)| place.store(word, Relaxed));
     mailbox.call.store(call as u64, Release);
     page().pending[caller as usize / 64].fetch_or(1 << (caller % 64), SeqCst);
+    ring();
+}
+
+pub fn ring() {
     if run::get().transport == Transport::Futex {
         header().rung.fetch_or(1 << Bell::Call as u32, SeqCst);
         sys::futex_wake_other_process(&header().rung);

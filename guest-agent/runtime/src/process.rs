@@ -20,6 +20,7 @@ use crate::api::{threads, world};
 use crate::heap::{self, OWN_HEAP};
 use crate::role::{self, Role};
 use crate::scheduler::{self, SCHEDULER, Scheduler};
+use crate::search;
 use crate::spin::Costs;
 use crate::thread::{Context, Place};
 use crate::visit::{STEALING, Visit};
@@ -105,6 +106,9 @@ fn start(location: Option<&CStr>) {
             Relaxed,
         );
         heap::reserve_arenas();
+        if settings.search_limit.load(Relaxed) != 0 && !IS_CHILD.load(Relaxed) {
+            search::server::serve();
+        }
         // SAFETY: the handlers are never unloaded. Being first, ours are the nearest to the fork itself.
         // With no library named, `at_exit` runs after every destructor.
         unsafe {
@@ -133,10 +137,11 @@ pub fn engage(mode: Mode) {
     let recording = settings.record.load(Relaxed) != 0;
     let replica = Replica::from_code(settings.replica.load(Relaxed).into()).unwrap_or(Replica::None);
     let owner = before.monitored && link::claim(recording);
-    let plan = Plan::new(link::plan_bytes());
+    let is_searched = before.server.is_some();
+    let plan = Plan::new(if is_searched { search::plan_bytes() } else { link::plan_bytes() });
     // A trace that was written by hand serves every marked program of the job.
-    let follows =
-        plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
+    let follows = is_searched
+        || plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
     let default = match mode {
         _ if follows || !before.monitored => Choice::Free,
         Mode::Unmodified => Choice::QITHREAD,
@@ -162,7 +167,11 @@ pub fn engage(mode: Mode) {
     if run::get().gate.design().is_some() && mode != Mode::Marked {
         report::fail(format_args!("this --gate is only for programs built with `irs-vmm cc --manual`"));
     }
-    interpose::look_up_all();
+    if is_searched {
+        catch_fatal_signals();
+    } else {
+        interpose::look_up_all();
+    }
     if owner {
         report::list_modules();
         catch_fatal_signals();
@@ -190,7 +199,8 @@ pub unsafe fn switch_policy(policy: Choice) {
         cast(&mut scheduler::lock(), me.number, me);
     }
     if let Some(mut visit) = Visit::enter() {
-        let policy = policy.build(run.seed, run.is_instrumented());
+        let policy =
+            if run.is_searched() { search::policy() } else { policy.build(run.seed, run.is_instrumented()) };
         visit.scheduler().engine.set_policy(if run.debugged {
             Box::new(Linear::new(policy))
         } else {
@@ -212,7 +222,8 @@ pub fn cast(scheduler: &mut Scheduler, number: Thread, player: &Context) {
         } else if run.tracks_ownership() {
             record::prepare_unrecorded(role);
         }
-        role.slot.ordered_atomics.store((run.policy.order() == Order::Synchronisation).into(), Relaxed);
+        let orders_atomics = run.policy.order() == Order::Synchronisation || run.is_searched();
+        role.slot.ordered_atomics.store(orders_atomics.into(), Relaxed);
     }
     role.slot.ended.store(0, Relaxed);
     player.role.store(number, Relaxed);
@@ -221,7 +232,7 @@ pub fn cast(scheduler: &mut Scheduler, number: Thread, player: &Context) {
 }
 
 pub fn note_threads() {
-    if run::get().monitored && !run::get().owner {
+    if run::get().monitored && !run::get().owner && !run::get().is_searched() {
         link::add_caveat(Caveat::OtherProcess);
     }
 }
@@ -268,7 +279,7 @@ extern "C" fn after_fork_in_child() {
         run::update(|run| {
             (run.owner, run.recording, run.gate, run.plan) = (false, false, Gate::Default, Plan::default());
             (run.debugged, run.replica) = (false, Replica::None);
-            run.process_id = sys::process_id();
+            (run.process_id, run.server) = (sys::process_id(), None);
         });
     }
     let Some(me) = tls::context() else { return };
@@ -334,7 +345,8 @@ fn catch_fatal_signals() {
         sys::raise(signal);
     }
     let run = run::get();
-    if run.mode == Some(Mode::Marked) && !run.recording && run.plan.coverage() == Coverage::Constraints {
+    let needs_end = run.recording || run.is_searched() || run.plan.coverage() != Coverage::Constraints;
+    if run.mode == Some(Mode::Marked) && !needs_end {
         return;
     }
     for signal in FATAL_SIGNALS.into_iter().filter(|&signal| sys::signal_action(signal).0 == libc::SIG_DFL) {

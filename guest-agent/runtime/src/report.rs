@@ -91,6 +91,9 @@ pub fn list_modules() {
 
 /// `culprit` can never go on; with 0, nobody can.
 pub fn stuck(locked: Option<Locked>, culprit: Thread) -> ! {
+    if run::get().is_searched() {
+        crate::search::stuck(locked.as_ref().map(|locked| &locked.engine));
+    }
     let waits_at_gate = |locked: &Locked| {
         locked.engine.live().find_map(|thread| match locked.engine.state(thread) {
             State::Blocked(Wait::Gate(need)) if culprit == 0 || culprit == thread => Some((thread, need)),

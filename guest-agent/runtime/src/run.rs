@@ -40,6 +40,8 @@ pub struct Run {
     pub costs: Costs,
     pub transport: Transport,
     pub process_id: i32,
+    /// In an execution of a search, the fork server, whose id a plain run would have had.
+    pub server: Option<i32>,
 }
 
 struct Current(UnsafeCell<Run>);
@@ -68,6 +70,7 @@ static CURRENT: Current = Current(UnsafeCell::new(Run {
     costs: Costs::HARDWARE,
     transport: Transport::Futex,
     process_id: 0,
+    server: None,
 }));
 
 #[inline(always)]
@@ -89,6 +92,11 @@ impl Run {
     #[inline]
     pub fn is_ordered(&self) -> bool {
         self.policy.order() != Order::Nothing || self.debugged
+    }
+
+    #[inline]
+    pub fn is_searched(&self) -> bool {
+        self.server.is_some() && self.mode.is_some()
     }
 
     #[inline]

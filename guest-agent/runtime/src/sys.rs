@@ -125,6 +125,11 @@ pub fn futex_wake(word: &AtomicU32) {
     call_without_pointers(libc::SYS_futex, [word.as_ptr() as usize, operation, 1]);
 }
 
+pub fn futex_wait_for_other_process(word: &AtomicU32, expected: u32) {
+    // SAFETY: the kernel only reads the word.
+    unsafe { call(libc::SYS_futex, [word.as_ptr() as usize, libc::FUTEX_WAIT as usize, expected as usize]) };
+}
+
 pub fn futex_wake_other_process(word: &AtomicU32) {
     call_without_pointers(libc::SYS_futex, [word.as_ptr() as usize, libc::FUTEX_WAKE as usize, 1]);
 }

@@ -149,7 +149,10 @@ impl Context {
     /// Each thread of each process has its own stream, so drawing from it needs no order.
     pub fn seed_random(&self) {
         let run = run::get();
-        self.own.random.set(Rng::stream(run.seed, (run.process_id as u64) << 32 | u64::from(self.number)));
+        self.own.random.set(Rng::stream(
+            run.seed,
+            (run.server.unwrap_or(run.process_id) as u64) << 32 | u64::from(self.number),
+        ));
     }
 
     /// For the current thread's context alone.

@@ -180,9 +180,12 @@ pub fn patrol(scheduler: &mut Scheduler) {
             (_, false) => BLOCKED_GRACE,
         };
         let is_blocked = seen.asleep_since.is_some_and(|since| now.saturating_sub(since) >= grace);
+        // An earlier execution of a search may have shown what to expect.
+        let is_known =
+            scheduler.watchdog.has_stalled || (run::get().is_searched() && link::has_caveat(Caveat::Stalled));
         let has_stalled = (held_by_work || awaited.is_some())
             && match seen.computed() {
-                computed if scheduler.watchdog.has_stalled => computed >= PAST_ACCESS,
+                computed if is_known => computed >= PAST_ACCESS,
                 ..SUSPICION => false,
                 SUSPICION..STALL => seen.asleep_since.is_none() && sampler::seems_to_spin(context),
                 STALL.. => true,

@@ -19,6 +19,8 @@ use crate::session::{self, Console, OutDir, Plug, Session, Streams};
 use crate::{debug, initramfs, kernel};
 
 const MIB: u64 = 1 << 20;
+const USUAL_VCPUS: u32 = 2;
+const USUAL_MEMORY: &str = "512M";
 const MEMORY_RANGE: std::ops::RangeInclusive<u64> = 64 * MIB..=(256 << 10) * MIB;
 /// The kernel takes 2,048 bytes, and some are ours.
 const MAX_CMDLINE: usize = 1024;
@@ -49,10 +51,10 @@ pub struct Options {
     #[arg(long, value_name = "NAME", default_value = "auto")]
     accel: Accel,
     /// How many CPUs the guest has, up to 16
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=16))]
+    #[arg(long, value_name = "N", default_value_t = USUAL_VCPUS, value_parser = clap::value_parser!(u32).range(1..=16))]
     pub vcpus: u32,
     /// The guest's RAM, which also holds its files, as in 512M or 2G
-    #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = parse_memory)]
+    #[arg(long, value_name = "SIZE", default_value = USUAL_MEMORY, value_parser = parse_memory)]
     memory: u64,
     /// The bzImage or ELF kernel to boot [default: see `irs-vmm kernel path`]
     #[arg(long, value_name = "FILE")]
@@ -77,7 +79,7 @@ pub struct Options {
     copy: Vec<PathBuf>,
     /// Keep in DIR the files that the program writes under its working directory
     #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
+    pub out: Option<PathBuf>,
     /// Set a variable for the program; NAME alone passes ours on (repeatable)
     #[arg(long, value_name = "NAME=VALUE", value_parser = OsStringValueParser::new().try_map(parse_variable))]
     env: Vec<(OsString, OsString)>,
@@ -137,6 +139,33 @@ impl Options {
             probe: None,
             plug: Plug::default(),
         })
+    }
+
+    /// The options that give another run the same guest.
+    pub fn words(&self) -> Vec<OsString> {
+        let accel = clap::ValueEnum::to_possible_value(&self.accel).filter(|_| self.accel != Accel::Auto);
+        let single = [
+            ("--accel", accel.map(|accel| accel.get_name().into())),
+            ("--vcpus", (self.vcpus != USUAL_VCPUS).then(|| self.vcpus.to_string().into())),
+            (
+                "--memory",
+                (Ok(self.memory) != parse_memory(USUAL_MEMORY))
+                    .then(|| format!("{}M", self.memory / MIB).into()),
+            ),
+            ("--kernel", self.kernel.as_ref().map(Into::into)),
+            ("--initrd", self.initrd.as_ref().map(Into::into)),
+            ("--cmdline", self.cmdline.as_ref().map(Into::into)),
+        ];
+        let copies = self.copy.iter().map(|path| ("--copy", Some(path.into())));
+        let variables =
+            self.env.iter().map(|(name, value)| ("--env", Some([&**name, value].join(OsStr::new("=")))));
+        single
+            .into_iter()
+            .chain(copies)
+            .chain(variables)
+            .filter_map(|(name, value)| Some([name.into(), value?]))
+            .flatten()
+            .collect()
     }
 
     fn backend(&self, job: &mut Job, voice: Voice) -> Result<Backend, Failure> {

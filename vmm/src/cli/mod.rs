@@ -2,6 +2,7 @@
 
 mod build;
 mod doctor;
+mod explore;
 mod guest;
 mod kernel;
 mod replicate;
@@ -34,6 +35,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Build(build::Command),
+    /// Search for a schedule under which the program fails
+    Explore(Box<explore::Options>),
     /// Run a program in two VMs at once, compare their output, and go on if one dies
     Replicate(Box<replicate::Options>),
     /// Check, convert, compare or draw traces
@@ -64,6 +67,7 @@ pub fn main() -> ExitCode {
 fn dispatch(cli: Cli) -> Result<u8, Failure> {
     match cli.command {
         Some(Command::Build(command)) => build::run(command),
+        Some(Command::Explore(options)) => explore::run(*options),
         Some(Command::Kernel(command)) => kernel::run(command),
         Some(Command::Replicate(options)) => replicate::run(*options),
         Some(Command::Trace(command)) => trace::run(command),

@@ -116,3 +116,17 @@ codes! {
         Gone,
     }
 }
+
+codes! {
+    /// How an execution of a search ended.
+    Ending {
+        Exit,
+        Signal,
+        Deadlock,
+        Livelock,
+        /// It ran out of time.
+        Hung,
+        /// It was stuck, with a thread held back by the trace.
+        CannotFollow,
+    }
+}

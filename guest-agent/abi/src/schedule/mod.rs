@@ -9,7 +9,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-pub use codes::{Activity, Call, Caveat, Departure, Mode, Partner, Replica};
+pub use codes::{Activity, Call, Caveat, Departure, Ending, Mode, Partner, Replica};
 pub use slot::{Mailbox, Slot, Waiting};
 
 use crate::region;
@@ -40,6 +40,8 @@ pub struct Settings {
     pub seed: AtomicU64,
     /// The length of the plan in [`region::PLAN`], or 0 without `--trace`.
     pub plan_bytes: AtomicU64,
+    /// In a search, the nanoseconds that one execution may take. Else 0.
+    pub search_limit: AtomicU64,
     /// The length of the outside calls that follow the plan.
     pub call_bytes: AtomicU64,
     /// A [`Replica`].

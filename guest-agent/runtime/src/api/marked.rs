@@ -109,6 +109,10 @@ extern "C" fn before_slowly(id: c_int) {
     let (me, role) = play(id);
     let mut visit = Visit::enter_as(me, role);
     visit.pass_gate();
+    if run::get().is_searched() {
+        visit.offer_choice();
+        visit.log_marked();
+    }
     if run::get().marked_events_take_turns() {
         visit.take_turn(Kind::Marked);
         visit.keep_turn();

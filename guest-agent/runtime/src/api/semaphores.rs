@@ -34,7 +34,7 @@ unsafe fn wait_until(semaphore: *mut sem_t, clock: clockid_t, time: *const times
     };
     let limits = Limits { deadline, probe, cancellable: true, interruptible: Some(signals::may_not_restart) };
     let outcome = visit.wait(Kind::SemWait, &limits, |attempt| {
-        attempt.touch(object);
+        attempt.touch_semaphore(object, field(semaphore, VALUE));
         if attempt.is_cancelled() {
             // A post may have been meant for this thread.
             attempt.engine().wake_retriers(object, 1);
@@ -53,7 +53,7 @@ unsafe fn at_once(semaphore: *mut sem_t, call: impl FnOnce() -> c_int) -> c_int 
     field(semaphore, VALUE);
     let Some(mut visit) = Visit::enter() else { return call() };
     visit.event(Kind::TryLock, |attempt| {
-        attempt.touch(Object::At(semaphore.addr()));
+        attempt.touch_semaphore(Object::At(semaphore.addr()), field(semaphore, VALUE));
         let result = call();
         if result != 0 && errno() == libc::EAGAIN {
             attempt.deed = Deed::Yielded;
@@ -77,7 +77,7 @@ export! {
         let to_wake = if field(semaphore, SHARED) == 0 { 1 } else { usize::MAX };
         let Some(mut visit) = Visit::enter() else { return (real!(sem_post(semaphore)), nudge()).0 };
         visit.event(Kind::Signal, |attempt| {
-            attempt.touch(object);
+            attempt.touch_semaphore(object, field(semaphore, VALUE));
             attempt.deed = Deed::Signalled { more: attempt.engine().wake_retriers(object, to_wake) };
             real!(sem_post(semaphore))
         })

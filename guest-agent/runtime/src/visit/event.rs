@@ -11,11 +11,13 @@ use irs_sched::engine::{Engine, Holder, Object, Wait};
 use irs_sched::policy::{Choice, Deed, Hint, Step};
 use irs_sched::{Kind, Stamp, Thread, checksum};
 
+use super::searched::{self, Done};
 use super::{Probe, Visit};
 use crate::api::cancel;
 use crate::api::time::{self, real_now};
 use crate::role::{self, Role};
 use crate::scheduler::Scheduler;
+use crate::search::{self, Facts};
 use crate::shadow::Access;
 use crate::{record, run};
 
@@ -60,6 +62,7 @@ pub struct Attempt<'a> {
     deadline: Option<Deadline>,
     touched: [Option<Object>; 6],
     follows: Option<Stamp>,
+    facts: Facts,
 }
 
 impl Attempt<'_> {
@@ -75,6 +78,11 @@ impl Attempt<'_> {
         }
     }
 
+    pub fn touch_semaphore(&mut self, semaphore: Object, value: i32) {
+        self.touch(semaphore);
+        self.facts.semaphore_value = Some(value);
+    }
+
     /// The event comes after `cause`.
     pub fn follow(&mut self, cause: Stamp) {
         self.follows = Some(cause);
@@ -83,6 +91,7 @@ impl Attempt<'_> {
     pub fn hold(&mut self, lock: Object, shared: bool) {
         let holder = Holder { thread: self.me, site: self.site };
         self.engine().hold(lock, holder, shared);
+        self.facts.took = Some((lock, shared));
     }
 
     /// Signals up to `most` threads of a queue, and counts them.
@@ -222,18 +231,43 @@ impl Visit {
         self.complete();
         self.pass_gate();
         self.describe_step(kind);
-        let mut cut = None;
+        let is_searched = run::get().is_searched();
+        // A new thread runs only once it has been chosen.
+        if is_searched && kind != Kind::Begin {
+            self.offer_choice();
+        }
+        let is_short_sleep = is_searched && self.is_short_sleep(kind, limits);
+        let mut cut =
+            (is_short_sleep || is_searched && searched::is_told_to_time_out(limits)).then_some(Cut::TimedOut);
         loop {
             let mut attempt = self.start_attempt(memory, kind, limits, &mut cut);
+            let found = if is_searched { searched::atomic_value(kind, memory) } else { 0 };
             let result = act(&mut attempt);
-            let Attempt { deed, deadline, touched, follows, .. } = attempt;
+            let Attempt { deed, deadline, touched, follows, facts, .. } = attempt;
             match result {
                 Ok(()) => {
                     self.deed = deed;
-                    self.count(kind, memory.first().map_or(0, |access| access.size), touched, follows);
+                    let traded =
+                        self.count(kind, memory.first().map_or(0, |access| access.size), touched, follows);
+                    if is_searched {
+                        let objects = &[&touched[..], &[traded]].concat();
+                        self.log_done(&Done {
+                            kind,
+                            memory,
+                            found,
+                            limits,
+                            objects,
+                            follows,
+                            facts,
+                            is_short_sleep,
+                        });
+                    }
                     return;
                 }
                 Err(wait) => {
+                    if is_searched {
+                        self.log_blocked(kind, wait);
+                    }
                     cut = self
                         .block(wait, &Limits { deadline: deadline.filter(|_| cut.is_none()), ..*limits })
                         .or(cut)
@@ -273,7 +307,10 @@ impl Visit {
         }
         let mut touched = [None; 6];
         touched[0] = limits.cancellable.then_some(Object::Thread(me));
-        let stamp = self.role.map_or(Stamp::default(), Role::next_stamp);
+        let stamp = match run::get().is_searched() {
+            true => search::next_stamp(me),
+            false => self.role.map_or(Stamp::default(), Role::next_stamp),
+        };
         let (site, deadline, cut) = (self.site, limits.deadline, *cut);
         Attempt {
             scheduler: self.scheduler(),
@@ -285,6 +322,7 @@ impl Visit {
             deadline,
             touched,
             follows: None,
+            facts: Facts::default(),
         }
     }
 
@@ -309,7 +347,14 @@ impl Visit {
         replaying || self.scheduler().engine.now() >= deadline.at
     }
 
-    fn count(&mut self, kind: Kind, size: usize, touched: [Option<Object>; 6], follows: Option<Stamp>) {
+    /// Gives the heap, if the event used that too.
+    fn count(
+        &mut self,
+        kind: Kind,
+        size: usize,
+        touched: [Option<Object>; 6],
+        follows: Option<Stamp>,
+    ) -> Option<Object> {
         let (run, me, role) = (run::get(), self.me, self.role);
         let scheduler = self.scheduler();
         // Atomics take the turn under some policies only, and a replay must trade as its recording did.
@@ -321,7 +366,7 @@ impl Visit {
             let trades = in_repeatable_order && heap.wants_to_trade(kind == Kind::Exit);
             trades.then(|| heap.trade(&mut scheduler.pool, kind == Kind::Exit)).map(|()| Object::Heap)
         });
-        let Some(role) = role else { return };
+        let Some(role) = role else { return traded };
         if run.recording {
             let objects = touched.into_iter().flatten().chain(traded);
             let earlier = objects.filter_map(|object| scheduler.engine.touch(object, role.next_stamp()));
@@ -329,5 +374,6 @@ impl Visit {
         }
         role::count_event(role.slot, role.count(), checksum::code(kind, size));
         self.stealing = None;
+        traded
     }
 }

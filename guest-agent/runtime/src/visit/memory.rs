@@ -26,6 +26,10 @@ impl Visit {
             self.renew_budget(accesses.first().map_or(0, |access| access.address));
         }
         self.pass_gate();
+        if run::get().is_searched() {
+            self.offer_choice();
+            self.log_access(accesses);
+        }
         if let Some(role) = self.role.filter(|_| !run::get().steals_memory()) {
             self.use_memory(role, accesses);
         }

@@ -7,6 +7,7 @@ mod commit;
 mod event;
 mod gate;
 mod memory;
+mod searched;
 mod sleep;
 mod stream;
 
@@ -191,7 +192,7 @@ impl Visit {
     /// The count at which the thread must come again, whatever the plan says.
     fn next_visit(&self) -> u64 {
         let run = run::get();
-        if run.traps() || run.debugged || run.marked_events_take_turns() {
+        if run.traps() || run.is_searched() || run.debugged || run.marked_events_take_turns() {
             return 0;
         }
         self.me.own().budget_end.get()

@@ -92,7 +92,8 @@ impl Visit {
         self.me.site.store(self.site, Relaxed);
         let mut stand = crate::debug::Stand::default();
         stand.show(self.me);
-        if self.scheduler().engine.is_in_cycle(me) {
+        // A search wants to see what the other threads can still do.
+        if self.scheduler().engine.is_in_cycle(me) && !run::get().is_searched() {
             report::stuck(self.locked.take(), me);
         }
         let mut nudges = NUDGES.load(Relaxed);

@@ -1,0 +1,116 @@
+//! How fast `explore` runs executions, and how soon it finds bugs that seldom show by themselves.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use super::Suite;
+use crate::error::{Context, Result, wrong_result};
+use crate::figure::{Case, Figure, Row, Sample};
+use crate::lab::Lab;
+use crate::run::Backend;
+
+pub const RATE: Suite =
+    Suite { name: "search", about: "Executions a second, and the published counts", run: rate };
+pub const BUGS: Suite =
+    Suite { name: "bugs", about: "Runs to find each planted bug, and its native rate", run: bugs };
+
+const PLANTED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/bugs");
+const NATIVE_RUNS: u32 = 1_000;
+
+/// What a search said, and the most memory that was resident, in MiB.
+fn explore(
+    lab: &Lab,
+    backend: Backend,
+    options: &[&str],
+    program: &Path,
+    arguments: &[&str],
+) -> Result<(String, u64)> {
+    let mut command = Command::new("time");
+    command.arg("--format=peak %M KiB").arg(&lab.irs_vmm).args(["explore", "--timeout", "600", "--record"]);
+    command.arg(lab.path("failure.vc")).arg("--accel").args(backend.accel()).args(options);
+    let output = command.arg("--").arg(program).args(arguments).output().context("run a search")?;
+    let said = String::from_utf8_lossy(&output.stderr).into_owned();
+    let mebibytes = number_before(&said, " KiB")? / 1024;
+    Ok((said, mebibytes))
+}
+
+fn number_before(said: &str, words: &str) -> Result<u64> {
+    let number = said.split_once(words).and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok());
+    number.ok_or_else(|| wrong_result(format!("a number before {words:?}"), said))
+}
+
+fn rate(lab: &Lab) -> Result<Vec<Figure>> {
+    let program = lab.build("classes", "irs-vmm cc", include_str!("../../workloads/classes.c"))?;
+    // The back end, the jobs, the program and its size, its classes, and how many of them to run.
+    let part = if lab.quick { 200 } else { 3_328 };
+    let searches = [
+        (Backend::Host, "2", "lastzero", "10", 3_328, 3_328),
+        (Backend::Host, "2", "lastzero", "10", 3_328, 500),
+        (Backend::Host, "1", "lastzero", "10", 3_328, if lab.quick { 500 } else { 3_328 }),
+        (Backend::Qemu, "2", "lastzero", "10", 3_328, part),
+        (Backend::Host, "2", "indexer", "15", 4_096, if lab.quick { 500 } else { 4_096 }),
+    ];
+    let cases = searches.map(|(backend, jobs, name, size, classes, runs): (_, _, _, _, u64, u64)| {
+        let program = &program;
+        Case::new(format!("{name}({size}), {runs} runs, --jobs {jobs}"), backend, move || {
+            let options = ["--strategy", "dpor", "--jobs", jobs, "--runs", &runs.to_string()];
+            let (said, mebibytes) = explore(lab, backend, &options, program, &[name, size])?;
+            let verdict = match runs == classes {
+                true => format!(
+                    "all {classes} classes of schedule pass, under sequential consistency ({runs} runs)"
+                ),
+                false => format!("none failed in {runs} runs"),
+            };
+            if !said.contains(&verdict) {
+                return Err(wrong_result(verdict, &said));
+            }
+            Ok(Sample {
+                value: number_before(&said, " runs a second")? as f64,
+                counts: vec![("MiB at the peak", mebibytes)],
+            })
+        })
+    });
+    Ok(vec![lab.measure("rate", "Optimal DPOR, without the machines' start", "runs/s", &cases)?])
+}
+
+/// The search repeats from its seed, so each bug is sought once.
+fn bugs(lab: &Lab) -> Result<Vec<Figure>> {
+    let backend = if lab.quick { Backend::Host } else { Backend::Qemu };
+    let files =
+        fs::read_dir(PLANTED).context("list the planted bugs")?.flatten().map(|entry| entry.file_name());
+    let mut names: Vec<String> =
+        files.filter_map(|file| Some(file.to_str()?.strip_suffix(".c")?.into())).collect();
+    names.sort();
+    let native_runs = if lab.quick { NATIVE_RUNS / 10 } else { NATIVE_RUNS };
+    let mut rows = Vec::new();
+    for name in names {
+        let source = format!("#include \"{PLANTED}/{name}.c\"\n");
+        let (said, _) =
+            explore(lab, backend, &["--runs", "1000"], &lab.build(&name, "irs-vmm cc", &source)?, &[])?;
+        let native = lab.build(&name, "cc", &source)?;
+        let mut failures = 0;
+        for _ in 0..native_runs {
+            let status = Command::new("timeout").arg("1").arg(&native).stderr(Stdio::null()).status();
+            failures += u64::from(!status.context("run a planted bug")?.success());
+        }
+        let counts = vec![
+            (
+                "orderings kept",
+                number_before(
+                    &said,
+                    &format!(" of {} orderings, and", number_before(&said, " orderings, and")?),
+                )?,
+            ),
+            ("native failures", failures),
+            ("native runs", native_runs.into()),
+        ];
+        rows.push(Row::new(
+            &name,
+            backend,
+            &[Sample { value: number_before(&said, " failed: ")? as f64, counts }],
+        ));
+    }
+    let title = "Runs of the default search up to the first failure".into();
+    Ok(vec![Figure { name: "found".into(), title, unit: "runs", rows }])
+}

@@ -1,0 +1,3 @@
+/* One checker among 100 look-alike threads. */
+#define SETTERS 100
+#include "crowd.h"

@@ -1,0 +1,3 @@
+/* One checker among 20 look-alike threads. */
+#define SETTERS 20
+#include "crowd.h"

@@ -1,0 +1,53 @@
+//! How a search hands orders to the runtime's fork server, and gets reports back.
+//!
+//! The two take turns at one window. A message longer than the window goes in pieces, and each piece but
+//! the last is answered with an empty one. The server's first report is empty.
+
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::region;
+
+pub const WINDOW_WORDS: usize = (1 << 15) - 8;
+
+/// The values of [`Window::turn`].
+pub const SERVER: u32 = 0;
+pub const MONITOR: u32 = 1;
+
+/// A report begins with these words: an [`Ending`](crate::schedule::Ending), its number, whether the log
+/// was cut short, and the bytes of output. The output follows, and then the log.
+pub const REPORT_HEAD: usize = 4;
+/// A report keeps the last so many bytes of output.
+pub const OUTPUT_BYTES: usize = 1 << 16;
+pub const LOG_WORDS: usize = 1 << 22;
+
+#[repr(C)]
+pub struct Window {
+    pub turn: AtomicU32,
+    length: AtomicU32,
+    is_last: AtomicU32,
+    words: [AtomicU64; WINDOW_WORDS],
+}
+
+impl Window {
+    /// Takes a piece off `words`, and gives the turn to `to`. Gives whether that was the last piece.
+    pub fn send(&self, words: &mut impl Iterator<Item = u64>, to: u32) -> bool {
+        let length = self.words.iter().zip(words).map(|(place, word)| place.store(word, Relaxed)).count();
+        self.length.store(length as u32, Relaxed);
+        self.is_last.store((length < WINDOW_WORDS).into(), Relaxed);
+        self.turn.store(to, Release);
+        length < WINDOW_WORDS
+    }
+
+    pub fn is_turn_of(&self, side: u32) -> bool {
+        self.turn.load(Acquire) == side
+    }
+
+    /// Adds the piece to `message`, and gives whether that is now whole.
+    pub fn receive(&self, message: &mut impl Extend<u64>) -> bool {
+        message.extend(self.words.iter().take(self.length.load(Relaxed) as usize).map(|it| it.load(Relaxed)));
+        self.is_last.load(Relaxed) != 0
+    }
+}
+
+const _: () = assert!(size_of::<Window>() <= region::SEARCH.end - region::SEARCH.start);

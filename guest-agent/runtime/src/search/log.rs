@@ -1,0 +1,76 @@
+//! The memory in which an execution leaves its steps. It outlives a crash, and costs only what is used.
+
+use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use irs_abi::schedule::Ending;
+use irs_abi::search::LOG_WORDS;
+
+#[repr(C)]
+pub struct Log {
+    length: AtomicUsize,
+    /// 0 unless the runtime itself ended the execution.
+    ending: AtomicU64,
+    is_cut_short: AtomicBool,
+    words: [AtomicU64; LOG_WORDS],
+}
+
+impl Log {
+    pub fn create() -> Option<&'static Self> {
+        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+        // SAFETY: the kernel picks the place, which is never unmapped, and zeroes are an empty log.
+        unsafe {
+            let place =
+                libc::mmap(ptr::null_mut(), size_of::<Self>(), access, flags | libc::MAP_NORESERVE, -1, 0);
+            (place != libc::MAP_FAILED).then(|| &*place.cast())
+        }
+    }
+
+    pub fn clear(&self) {
+        self.truncate(0);
+        self.ending.store(0, Relaxed);
+        self.is_cut_short.store(false, Relaxed);
+    }
+
+    /// Adds all of `words`, or none.
+    pub fn append(&self, mut words: impl Iterator<Item = u64>) {
+        if self.is_cut_short() {
+            return;
+        }
+        let length = self.length();
+        let added = self.words[length..]
+            .iter()
+            .zip(&mut words)
+            .map(|(place, word)| place.store(word, Relaxed))
+            .count();
+        match words.next() {
+            None => self.truncate(length + added),
+            Some(_) => self.is_cut_short.store(true, Relaxed),
+        }
+    }
+
+    pub fn length(&self) -> usize {
+        self.length.load(Relaxed).min(LOG_WORDS)
+    }
+
+    pub fn truncate(&self, length: usize) {
+        self.length.store(length, Relaxed);
+    }
+
+    pub fn words(&self) -> impl Iterator<Item = u64> {
+        self.words[..self.length()].iter().map(|word| word.load(Relaxed))
+    }
+
+    pub fn is_cut_short(&self) -> bool {
+        self.is_cut_short.load(Relaxed)
+    }
+
+    pub fn set_ending(&self, ending: Ending) {
+        self.ending.store(ending as u64 + 1, Relaxed);
+    }
+
+    pub fn ending(&self) -> Option<Ending> {
+        Ending::from_code(self.ending.load(Relaxed).checked_sub(1)?)
+    }
+}

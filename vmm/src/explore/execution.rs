@@ -1,0 +1,94 @@
+//! What one execution did, and whether that is a failure.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use irs_abi::schedule::Ending;
+use irs_abi::search::REPORT_HEAD;
+use irs_sched::search::{Log, Step, data_races};
+
+pub struct Execution {
+    pub ending: Ending,
+    /// The exit status or the signal.
+    number: u8,
+    /// Whether it had more steps than the log holds.
+    pub is_cut_short: bool,
+    /// The end of its standard output and error.
+    pub output: Vec<u8>,
+    pub log: Log,
+}
+
+/// How an execution failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Symptom {
+    Ended(Ending, u8),
+    Race(Sites),
+}
+
+/// The two places in the code that race, the lower first.
+pub type Sites = [u64; 2];
+
+pub struct Race {
+    pub steps: [Step; 2],
+    pub address: u64,
+}
+
+impl Execution {
+    pub fn read(report: &[u64]) -> Option<Self> {
+        let (&[ending, number, is_cut_short, bytes], rest) = report.split_first_chunk::<REPORT_HEAD>()?;
+        let (output, log) = rest.split_at_checked(bytes.div_ceil(8) as usize)?;
+        Some(Self {
+            ending: Ending::from_code(ending)?,
+            number: number as u8,
+            is_cut_short: is_cut_short != 0,
+            output: output.iter().flat_map(|word| word.to_le_bytes()).take(bytes as usize).collect(),
+            log: Log::read(log)?,
+        })
+    }
+
+    pub fn symptom(&self) -> Option<Symptom> {
+        ((self.ending, self.number) != (Ending::Exit, 0)).then_some(Symptom::Ended(self.ending, self.number))
+    }
+
+    pub fn shows(&self, symptom: Symptom) -> bool {
+        match symptom {
+            Symptom::Race(sites) => self.races().contains_key(&sites),
+            Symptom::Ended(..) => self.symptom() == Some(symptom),
+        }
+    }
+
+    pub fn races(&self) -> BTreeMap<Sites, Race> {
+        let mut races = BTreeMap::new();
+        data_races(&self.log.steps, |early, late, touch| {
+            let address = touch.place.address().unwrap_or(0);
+            let sites = [early.site.min(late.site), early.site.max(late.site)];
+            races.entry(sites).or_insert_with(|| Race { steps: [early.clone(), late.clone()], address });
+        });
+        races
+    }
+
+    /// The threads that a trace of this execution can name.
+    pub fn roles(&self) -> BTreeSet<u32> {
+        let steps = || self.log.steps.iter().chain(self.log.unfinished());
+        let named = steps().filter_map(|step| step.event).map(|event| event.thread);
+        // Unless the program is marked, a thread that has yet to begin has its own number.
+        let is_marked = self.log.steps.iter().any(|step| step.event.is_none());
+        named.chain(steps().filter(|_| !is_marked).map(|step| step.thread)).collect()
+    }
+}
+
+impl fmt::Display for Symptom {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Ended(Ending::Exit, status) => write!(out, "exit status {status}"),
+            Self::Ended(Ending::Signal, signal) => write!(out, "{}", ExitStatus::from_raw(signal.into())),
+            Self::Ended(Ending::Deadlock, _) => out.write_str("deadlock"),
+            Self::Ended(Ending::Livelock, _) => out.write_str("livelock"),
+            Self::Ended(Ending::Hung, _) => out.write_str("no end within --run-timeout"),
+            Self::Ended(Ending::CannotFollow, _) => out.write_str("it cannot follow the trace"),
+            Self::Race(_) => out.write_str("data race"),
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Machines that each run one execution after another, from one queue of orders.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use irs_abi::schedule::Caveat;
+use irs_abi::search::{LOG_WORDS, MONITOR, SERVER};
+use irs_sched::search::Order;
+use rustix::thread::futex;
+
+use super::{Error, Execution};
+use crate::error::Failure;
+use crate::monitor::symbols::Symbols;
+use crate::region::Region;
+use crate::session::{Ending, Plug, Session, interrupt};
+
+/// How often a sleeper looks for Ctrl-C and at the deadline.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// Why there are no more executions.
+pub enum Stop {
+    Interrupted(i32),
+    OutOfTime,
+    Failed(Failure),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+#[derive(Default)]
+pub struct Pool {
+    shared: Arc<Shared>,
+    machines: Vec<(Arc<Region>, Plug, JoinHandle<()>)>,
+}
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    ordered: Condvar,
+    reported: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    issued: u64,
+    queue: VecDeque<(u64, Vec<u64>)>,
+    /// An entry for each ticket that someone holds.
+    reports: HashMap<u64, Option<Vec<u64>>>,
+    /// The region of a machine whose server is up, and since when one has been.
+    serving: Option<(Arc<Region>, Instant)>,
+    failure: Option<Failure>,
+    is_closed: bool,
+}
+
+/// A claim to an execution. Dropping it withdraws the order.
+pub struct Ticket(Arc<Shared>, u64);
+
+/// One machine's half of the talk with its fork server.
+#[derive(Default)]
+struct Talk {
+    ticket: Option<u64>,
+    report: Vec<u64>,
+    /// What is left to send of an order.
+    order: Option<std::vec::IntoIter<u64>>,
+}
+
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Hands in a report, and waits for the next order.
+    fn swap(&self, region: &Arc<Region>, ticket: Option<u64>, report: Vec<u64>) -> Option<(u64, Vec<u64>)> {
+        let mut state = self.state();
+        state.serving.get_or_insert_with(|| (region.clone(), Instant::now()));
+        if let Some(place) = ticket.and_then(|ticket| state.reports.get_mut(&ticket)) {
+            *place = Some(report);
+            self.reported.notify_one();
+        }
+        while !state.is_closed && interrupt::pending().is_none() {
+            if let Some(order) = state.queue.pop_front() {
+                return Some(order);
+            }
+            state = self.ordered.wait_timeout(state, PATIENCE).unwrap_or_else(PoisonError::into_inner).0;
+        }
+        None
+    }
+}
+
+impl Talk {
+    fn answer(&mut self, shared: &Shared, region: &Arc<Region>) -> Option<Error> {
+        let window = region.search_window();
+        if !window.is_turn_of(MONITOR) {
+            return None;
+        }
+        if self.order.is_none() && window.receive(&mut self.report) {
+            let (ticket, order) = shared.swap(region, self.ticket, std::mem::take(&mut self.report))?;
+            (self.ticket, self.order) = (Some(ticket), Some(order.into_iter()));
+        }
+        if self.report.len() > 2 * LOG_WORDS {
+            return Some(Error::Garbled);
+        }
+        if window.send(&mut self.order.iter_mut().flatten(), SERVER) {
+            self.order = None;
+        }
+        // Only a server on the host can be asleep here.
+        let _ = futex::wake(&window.turn, futex::Flags::empty(), 1);
+        None
+    }
+}
+
+impl Pool {
+    /// Starts a machine. The region's settings must have been filled in.
+    pub fn add(&mut self, session: Session, region: Arc<Region>) {
+        let (shared, plug, own) = (self.shared.clone(), session.plug.clone(), region.clone());
+        let thread = thread::spawn(move || {
+            let (talk, server, window) = (Mutex::new(Talk::default()), shared.clone(), own.clone());
+            let answer = move || talk.lock().unwrap_or_else(PoisonError::into_inner).answer(&server, &window);
+            let failure = match session.run(&own, answer).map(|outcome| outcome.ending) {
+                Ok(Ending::Interrupted(_)) => return,
+                Ok(Ending::Exited(_) | Ending::TimedOut) => Error::NotSearchable.into(),
+                Ok(Ending::Verdict(error)) => error.into(),
+                Ok(Ending::Panicked(failure) | Ending::Failed(failure)) | Err(failure) => failure,
+            };
+            shared.state().failure.get_or_insert(failure);
+            shared.reported.notify_one();
+        });
+        self.machines.push((region, plug, thread));
+    }
+
+    /// How many orders keep all machines busy.
+    pub fn appetite(&self) -> usize {
+        2 * self.machines.len()
+    }
+
+    pub fn order(&self, order: &Order) -> Ticket {
+        let words = order.words();
+        let mut state = self.shared.state();
+        state.issued += 1;
+        let number = state.issued;
+        state.reports.insert(number, None);
+        state.queue.push_back((number, words));
+        self.shared.ordered.notify_one();
+        Ticket(self.shared.clone(), number)
+    }
+
+    /// Waits for an execution, unless the machines have been serving for longer than `limit`.
+    pub fn collect(&self, ticket: Ticket, limit: Option<Duration>) -> Result<Execution, Stop> {
+        let mut state = self.shared.state();
+        let report = loop {
+            if let Some(signal) = interrupt::pending() {
+                return Err(Stop::Interrupted(signal));
+            }
+            if limit.zip(state.serving.as_ref()).is_some_and(|(limit, (_, since))| since.elapsed() > limit) {
+                return Err(Stop::OutOfTime);
+            }
+            if let Some(report) = state.reports.get_mut(&ticket.1).and_then(Option::take) {
+                break report;
+            }
+            if let Some(failure) = state.failure.take() {
+                return Err(Stop::Failed(failure));
+            }
+            state =
+                self.shared.reported.wait_timeout(state, PATIENCE).unwrap_or_else(PoisonError::into_inner).0;
+        };
+        drop(state);
+        Ok(Execution::read(&report).ok_or(Error::Garbled)?)
+    }
+
+    /// How long the machines have been serving.
+    pub fn elapsed(&self) -> Duration {
+        self.shared.state().serving.as_ref().map_or(Duration::ZERO, |(_, since)| since.elapsed())
+    }
+
+    pub fn symbols(&self) -> Option<Symbols> {
+        self.shared.state().serving.as_ref().map(|(region, _)| Symbols::of(region.schedule()))
+    }
+
+    pub fn has_met(&self, caveat: Caveat) -> bool {
+        let bits = self.machines.iter().map(|(region, ..)| region.schedule().status.caveats.load(Relaxed));
+        bits.into_iter().any(|bits| bits >> caveat as u32 & 1 != 0)
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.shared.state().is_closed = true;
+        self.shared.ordered.notify_all();
+        self.machines.iter().for_each(|(_, plug, _)| plug.pull());
+        // A thread that panicked has said so itself.
+        self.machines.drain(..).for_each(|(.., thread)| drop(thread.join()));
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.reports.remove(&self.1);
+        state.queue.retain(|order| order.0 != self.1);
+    }
+}

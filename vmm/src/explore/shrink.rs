@@ -1,0 +1,162 @@
+//! Cutting a failing execution down to the orderings that matter.
+//!
+//! Orderings are dropped, in large groups first, as long as varied schedules still all fail. A longer trial
+//! follows. Each schedule that escapes it brings back an ordering that it broke.
+
+use std::collections::{HashMap, VecDeque};
+
+use irs_abi::schedule::Ending;
+use irs_sched::plan;
+use irs_sched::search::{History, Order};
+use irs_trace::Constraint;
+
+use super::{Execution, Method, Pool, Stop, Symptom, seeded, trace_of};
+
+const QUICK_TRIAL: usize = 12;
+const LONG_TRIAL: usize = 100;
+/// How many schedules that have escaped before are tried first.
+const ESCAPES_KEPT: usize = 6;
+/// In every other trial, loops spin for this much longer. That shifts the numbers of the events after them.
+const EXTRA_SPINS: u32 = 20;
+const ROUNDS: usize = 3;
+/// Dropping ends after this many executions, or fewer if they have this many steps in all.
+const MOST_RUNS: usize = 4_000;
+const MOST_STEPS: usize = 20_000_000;
+
+pub struct Shrunk {
+    pub orderings: Vec<Constraint>,
+    /// How many orderings the execution had.
+    pub of: usize,
+    /// In how many varied schedules in a row they failed, if they stood the long trial.
+    pub confirmed: Option<usize>,
+    /// What cut the work short.
+    pub stop: Option<Stop>,
+}
+
+struct Shrinker<'a> {
+    pool: &'a Pool,
+    symptom: Symptom,
+    seed: u64,
+    length: usize,
+    kept: Vec<Constraint>,
+    /// In the order of their dropping.
+    dropped: Vec<Constraint>,
+    /// Trials, by number.
+    escapes: VecDeque<u64>,
+    drawn: u64,
+    runs_left: usize,
+}
+
+pub fn shrink(pool: &Pool, execution: &Execution, symptom: Symptom, seed: u64) -> Shrunk {
+    let all = History::new(&execution.log.steps).orderings(execution.roles());
+    let unshrunk = |stop| Shrunk { orderings: all.clone(), of: all.len(), confirmed: None, stop };
+    // Each trial of a hang would take its whole time, and a log that was cut short lacks the failure.
+    if execution.ending == Ending::Hung || execution.is_cut_short {
+        return unshrunk(None);
+    }
+    let length = execution.log.steps.len();
+    let mut shrinker = Shrinker {
+        pool,
+        symptom,
+        seed: !seed,
+        length,
+        kept: all.clone(),
+        dropped: Vec::new(),
+        escapes: VecDeque::new(),
+        drawn: 0,
+        runs_left: MOST_RUNS.min(MOST_STEPS / length.max(1)),
+    };
+    match shrinker.run() {
+        Ok(true) => {
+            let orderings = all.iter().copied().filter(|it| shrinker.kept.contains(it)).collect();
+            Shrunk { orderings, confirmed: Some(LONG_TRIAL), ..unshrunk(None) }
+        }
+        Ok(false) => unshrunk(None),
+        Err(stop) => unshrunk(Some(stop)),
+    }
+}
+
+impl Shrinker<'_> {
+    fn run(&mut self) -> Result<bool, Stop> {
+        if self.find_escape(&self.kept.clone(), QUICK_TRIAL)?.is_some() {
+            return Ok(false);
+        }
+        for _ in 0..ROUNDS {
+            self.drop_what_can_go()?;
+            let before = self.kept.len();
+            while let Some(escape) = self.find_escape(&self.kept.clone(), LONG_TRIAL)? {
+                if !self.bring_back(&escape) {
+                    return Ok(false);
+                }
+            }
+            if self.kept.len() == before || self.runs_left == 0 {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    fn drop_what_can_go(&mut self) -> Result<(), Stop> {
+        let mut group = self.kept.len().next_power_of_two();
+        while group > 0 {
+            let mut start = 0;
+            while start < self.kept.len() && self.runs_left > 0 {
+                let end = self.kept.len().min(start + group);
+                match self.find_escape(&[&self.kept[..start], &self.kept[end..]].concat(), QUICK_TRIAL)? {
+                    None => self.dropped.extend(self.kept.drain(start..end)),
+                    Some(_) => start = end,
+                }
+            }
+            group /= 2;
+        }
+        Ok(())
+    }
+
+    /// Keeps the ordering that was dropped last of those that `escape` broke. Once trials have run out, keeps
+    /// all of those. Gives whether there was any.
+    fn bring_back(&mut self, escape: &Execution) -> bool {
+        let events =
+            escape.log.steps.iter().enumerate().filter_map(|(index, step)| Some((step.event?, index)));
+        let places: HashMap<_, _> =
+            events.map(|(event, index)| ((event.thread, event.count), index)).collect();
+        let is_broken = |it: &Constraint| {
+            let (waiter, awaited) = (places.get(&(it.thread, it.at + 1)), places.get(&(it.after, it.count)));
+            waiter.is_some_and(|waiter| awaited.is_none_or(|awaited| awaited > waiter))
+        };
+        let Some(last) = self.dropped.iter().rposition(is_broken) else { return false };
+        let first = if self.runs_left == 0 { 0 } else { last };
+        self.kept.extend(self.dropped.extract_if(first..=last, |it| is_broken(it)));
+        true
+    }
+
+    /// An execution that obeys `orderings` and does not fail as it should, if `tries` new schedules or the
+    /// remembered ones give one.
+    fn find_escape(&mut self, orderings: &[Constraint], tries: usize) -> Result<Option<Execution>, Stop> {
+        let plan = plan::compile(&trace_of(orderings)?);
+        let trials: Vec<_> = self.escapes.iter().copied().chain((self.drawn..).take(tries)).collect();
+        self.drawn += tries as u64;
+        let Self { pool, seed, length, symptom, .. } = *self;
+        let mut orders = trials.iter().map(|&trial| {
+            pool.order(&Order {
+                prefix: Vec::new(),
+                strategy: seeded::strategy(Method::Combined, seed, trial, length),
+                extra_spins: (trial % 2) as u32 * EXTRA_SPINS,
+                expects_livelock: matches!(symptom, Symptom::Ended(Ending::Livelock, _)),
+                plan: plan.clone(),
+            })
+        });
+        let mut tickets: VecDeque<_> = orders.by_ref().take(pool.appetite() / 2).collect();
+        for &trial in &trials {
+            let execution = pool.collect(tickets.pop_front().expect("each trial has its ticket"), None)?;
+            self.runs_left = self.runs_left.saturating_sub(1);
+            if !execution.shows(self.symptom) {
+                self.escapes.retain(|&other| other != trial);
+                self.escapes.push_front(trial);
+                self.escapes.truncate(ESCAPES_KEPT);
+                return Ok(Some(execution));
+            }
+            tickets.extend(orders.next());
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,72 @@
+//! What a search has shown, and no more than that.
+
+use irs_abi::schedule::Caveat;
+
+use super::{Describer, Search};
+
+/// Each of these leaves schedules that the search could not choose.
+const BLIND_SPOTS: [(Caveat, &str); 4] = [
+    (
+        Caveat::OtherProcess,
+        "a process that the program started had threads, and only the program's own are searched",
+    ),
+    (Caveat::UnseenAtomics, "uninstrumented code synchronises through atomics that we cannot see"),
+    (Caveat::Stalled, "a thread spun or computed where we cannot see, and the others went on without it"),
+    (Caveat::Outside, "threads were woken from outside the process, at moments that we did not choose"),
+];
+
+/// The verdict, and then what qualifies it.
+pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> Vec<String> {
+    let Search { runs, failures, .. } = *search;
+    let gaps = search.dpor.as_ref().map(|dpor| dpor.gaps).unwrap_or_default();
+    let mut doubts: Vec<String> =
+        BLIND_SPOTS.iter().filter(|it| search.pool.has_met(it.0)).map(|it| it.1.into()).collect();
+    if let Some((at, step)) = &search.unrepeatable {
+        let place = step.as_ref().map(|step| format!(", thread {} ({})", step.thread, describer.step(step)));
+        doubts.push(format!(
+            "the program does not repeat itself under one schedule: two runs part at step {}{}",
+            at + 1,
+            place.unwrap_or_default()
+        ));
+    }
+    if gaps.too_large {
+        doubts.push("its executions are too long for dpor".into());
+    }
+    if search.was_cut_short {
+        doubts.push("an execution had more steps than the log holds, and the rest went unexamined".into());
+    }
+    let classes =
+        search.dpor.as_ref().filter(|dpor| dpor.is_complete() && doubts.is_empty()).map(|dpor| dpor.classes);
+    let in_runs = if runs == 1 { "1 run".into() } else { format!("{runs} runs") };
+    let headline = match (&search.first_failure, classes) {
+        (None, Some(1)) => {
+            format!("the only class of schedule passes, under sequential consistency ({in_runs})")
+        }
+        (None, Some(all)) => {
+            format!("all {all} classes of schedule pass, under sequential consistency ({in_runs})")
+        }
+        (None, None) => format!("none failed in {in_runs}, search incomplete"),
+        (Some(found), _) if search.relaxer.is_none() => {
+            format!("run {} failed: {}", found.run, found.symptom)
+        }
+        (Some(found), _) => {
+            format!("{failures} of {in_runs} failed; run {} failed: {}", found.run, found.symptom)
+        }
+    };
+    let assumptions = [
+        (
+            is_unmodified,
+            "the program is unmodified, so only its synchronisation was searched; build it with `irs-vmm cc` to search its accesses",
+        ),
+        (
+            gaps.spins,
+            "a loop that changed nothing in three rounds was taken to be waiting, and not run for longer",
+        ),
+        (
+            gaps.timeouts,
+            "timeouts, and sleeps of over 100 ms, were not tried while another thread could go on",
+        ),
+    ];
+    let assumed = assumptions.into_iter().filter(|it| it.0 && failures == 0).map(|it| it.1.into());
+    [headline].into_iter().chain(doubts).chain(assumed).collect()
+}
