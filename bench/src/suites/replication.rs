@@ -16,9 +16,9 @@ const VOLLEY: &str = include_str!("../../workloads/volley.c");
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let scale = if lab.quick { 1 } else { 5 };
-    let vm = Backend::kvm().unwrap_or(Backend::Qemu);
+    let vm = Backend::kvm().filter(|&kvm| kvm == Backend::HardwareKvm).unwrap_or(Backend::Qemu);
     let workloads = [
-        ("kmeans", "k-means, unmodified", "cc", KMEANS, vm, vec![2, 100_000 * scale]),
+        ("kmeans", "k-means, unmodified", "cc", KMEANS, vm, vec![2, 30_000 * scale]),
         (
             "kmeans-instrumented",
             "k-means, instrumented",
