@@ -37,7 +37,7 @@ impl Memory {
     pub fn write(&mut self, address: u64, bytes: &[u8]) -> bool {
         let end = address.saturating_add(bytes.len() as u64);
         let covered: Vec<u64> = self.breakpoints.range(address..end).map(|(&at, _)| at).collect();
-        covered.into_iter().for_each(|at| drop(self.lift(at)));
+        covered.into_iter().for_each(|at| _ = self.lift(at));
         self.file.write_all_at(bytes, address).is_ok()
     }
 

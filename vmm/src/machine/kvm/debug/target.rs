@@ -143,7 +143,7 @@ impl<'a> Guest<'a> {
             None if self.vm.host == Host::Software && trap.address >> 63 == 0 && trap.address >= 1 << 32 => {
                 "software KVM has no breakpoints in user code; use --gdb for the program"
             }
-            Some((size, _)) if ![1, 2, 4, 8].contains(&size) || trap.address % size != 0 => {
+            Some((size, _)) if ![1, 2, 4, 8].contains(&size) || !trap.address.is_multiple_of(size) => {
                 "a watchpoint must be an aligned 1, 2, 4 or 8 bytes"
             }
             _ if self.traps.len() == WATCHES => {
