@@ -82,7 +82,7 @@ fn a_panic_shows_the_console() {
 #[test]
 fn a_guest_out_of_memory_loses_the_program_and_not_the_agent() {
     for backend in vm_backends() {
-        end(Run::on(backend).option("--memory", "200M"), "eat-memory", None)
+        end(Run::on(backend).option("--memory", "128M"), "eat-memory", None)
             .expect(128 + libc::SIGKILL)
             .says("raise --memory");
     }

@@ -3,6 +3,7 @@
 // Tells clippy that the helpers are test code too.
 #![cfg(test)]
 
+mod containment;
 mod determinism;
 mod drivers;
 mod dthreads;

@@ -4,13 +4,14 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use rustix::process::{Pid, PidfdFlags, Resource, Rlimit, Signal, pidfd_open, pidfd_send_signal, setrlimit};
 use tempfile::TempDir;
 
 use super::{IRS_VMM, scratch};
@@ -40,7 +41,8 @@ impl Run {
         Self::of("/bin/sh", [""; 0])
     }
 
-    fn of(program: &str, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+    /// Another program in place of `irs-vmm`.
+    pub fn of(program: impl AsRef<OsStr>, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         let notes = scratch();
         let mut command = Command::new(program);
         command.args(words).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -107,6 +109,13 @@ impl Run {
     pub fn with(mut self, change: impl FnOnce(&mut Command) -> &mut Command) -> Self {
         change(&mut self.command);
         self
+    }
+
+    /// Limits the private, writable memory of `irs-vmm`, and of each process that it starts.
+    pub fn cap_memory(self, mebibytes: u64) -> Self {
+        let most = Rlimit { current: Some(mebibytes << 20), maximum: None };
+        // SAFETY: a system call is all that runs between fork and exec.
+        self.with(|command| unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Data, most)?)) })
     }
 
     pub fn limit(mut self, seconds: u64) -> Self {

@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 
 use irs_abi::bell::Header;
 use irs_abi::channel::Channel;
@@ -21,6 +22,8 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 pub struct Region {
     file: OwnedFd,
     base: NonNull<u8>,
+    /// Ours alone, outside the mapping.
+    abandoned: AtomicBool,
 }
 
 // SAFETY: the mapping belongs to no thread and is only reached through atomics.
@@ -36,7 +39,16 @@ impl Region {
         // SAFETY: the kernel picks the address, so no existing mapping is replaced.
         let base = unsafe { mmap(ptr::null_mut(), region::SIZE, access, MapFlags::SHARED, &file, 0) }?;
         let base = NonNull::new(base.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
-        Ok(Self { file, base })
+        Ok(Self { file, base, abandoned: AtomicBool::new(false) })
+    }
+
+    /// Says that the run is over, and so nothing that the guest has asked for here needs an answer.
+    pub fn abandon(&self) {
+        self.abandoned.store(true, Relaxed);
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned.load(Relaxed)
     }
 
     pub fn header(&self) -> &Header {

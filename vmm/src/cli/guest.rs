@@ -116,7 +116,9 @@ impl Options {
             limit_bytes: self.memory / 4 * 3,
         })?;
         let backend = self.backend(&mut job, voice)?;
-        let out = self.out.as_deref().map(OutDir::open).transpose()?.unwrap_or_default();
+        let allowance = if self.accel == Accel::Host { u64::MAX } else { self.memory };
+        let out =
+            self.out.as_deref().map(|path| OutDir::open(path, allowance)).transpose()?.unwrap_or_default();
         let create = |path: &PathBuf| {
             File::create(path).map_err(|source| session::Error::Write { path: path.clone(), source })
         };

@@ -1,5 +1,7 @@
 //! Words for a run that cannot go on: who waits for whom, and where.
 
+use std::collections::HashSet;
+
 use irs_abi::schedule::{Activity, Departure, Mode};
 use irs_sched::{Thread, checksum};
 use irs_trace::Constraint;
@@ -67,8 +69,8 @@ impl Explainer<'_> {
 
         let mut lines = abridge(chain.iter().map(|worker| self.line(worker)), chain.len(), LISTED);
         let Some(waiter) = chain.iter().copied().find(is_at_gate) else {
-            let in_chain = |worker: &Worker| chain.iter().any(|link| link.number == worker.number);
-            let others = self.list(|worker| !in_chain(worker));
+            let in_chain: HashSet<_> = chain.iter().map(|link| link.number).collect();
+            let others = self.list(|worker| !in_chain.contains(&worker.number));
             let headline = match chain.as_slice() {
                 [only] if self.is_cycle(&chain) => format!("deadlock: {} waits for itself", self.name(only)),
                 _ if self.is_cycle(&chain) => {

@@ -175,6 +175,10 @@ impl Monitor {
             for caller in (0..64).filter(|bit| bits >> bit & 1 != 0).map(|bit| index * 64 + bit) {
                 let mailbox = &page.slots[caller].mailbox;
                 let call = Call::from_code(mailbox.call.load(Acquire));
+                let is_verdict = matches!(call, Some(Call::Stuck | Call::Departed | Call::Fail));
+                if self.region.is_abandoned() && !is_verdict {
+                    continue;
+                }
                 match self.serve(
                     &mut state,
                     page,

@@ -1,5 +1,6 @@
 //! A copy of what the shared page says of each thread.
 
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::schedule::{Activity, Mode, Page};
@@ -43,6 +44,8 @@ pub struct Threads {
     /// From thread 1.
     pub clocks: Vec<Clock>,
     pub workers: Vec<Worker>,
+    /// The number of each role's latest player.
+    players: HashMap<Thread, Thread>,
 }
 
 impl Threads {
@@ -83,7 +86,9 @@ impl Threads {
                 other_site: waiting.other_site.load(Relaxed),
             }
         });
-        Self { mode, clocks, workers: workers.collect() }
+        let workers: Vec<_> = workers.collect();
+        let players = workers.iter().filter(|it| it.role != 0).map(|it| (it.role, it.number)).collect();
+        Self { mode, clocks, workers, players }
     }
 
     pub fn clock(&self, role: Thread) -> Clock {
@@ -96,7 +101,7 @@ impl Threads {
 
     /// The thread that plays `role` now, or did last.
     pub fn player(&self, role: Thread) -> Option<&Worker> {
-        self.workers.iter().rfind(|worker| worker.role == role && role != 0)
+        self.worker(*self.players.get(&role)?)
     }
 
     /// The thread that `worker` waits for, if it is one thread.

@@ -40,6 +40,8 @@ pub enum Error {
     Write { path: PathBuf, source: io::Error },
     #[error("the machine was switched off")]
     Unplugged,
+    #[error("the guest's files for --out add up to more than its memory")]
+    TooMuchOutput,
     #[error("cannot supervise the guest")]
     Host(#[source] io::Error),
 }
@@ -64,6 +66,7 @@ impl Diagnose for Error {
             Self::Reset { booted: false, .. } | Self::BootHung { .. } => {
                 "--console FILE saves the whole boot log; check --kernel, --cmdline, --initrd and --memory"
             }
+            Self::TooMuchOutput => "sparse files and hard links count in full: raise --memory",
             Self::Garbled => "the program may have written over the memory that it shares with irs-vmm",
             _ => return None,
         };

@@ -230,6 +230,8 @@ impl<'a, V> EventLoop<'a, V> {
             .or(interrupted)
             .or(is_late.then_some(Ending::TimedOut));
         if self.cut_short.is_some() {
+            // A thread that is in a hypercall cannot be killed.
+            self.region.abandon();
             self.orders.push(ToAgent::Kill {});
             let is_slow = self.region.header().slow_kernel.load(Relaxed) != 0;
             self.deadline = Some(Instant::now() + if is_slow { SLOW_DRAIN_TIME } else { DRAIN_TIME });

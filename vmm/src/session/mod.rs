@@ -82,6 +82,8 @@ impl Session {
         let machine = backend.start(region.clone(), inbox.clone())?;
         let mut ending = event_loop.run(&*machine);
         let VcpuCounts { hypercalls, halts } = machine.vcpu_counts();
+        // The machine cannot stop while one of its threads is serving calls.
+        region.abandon();
         drop(machine);
         // A bell may be slower than the program's exit.
         if let (Ending::Exited(_), Some(verdict)) = (&ending, inbox.take_verdict()) {

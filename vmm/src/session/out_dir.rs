@@ -19,10 +19,15 @@ use crate::cache::atomic::PendingFile;
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::PATH).union(OFlags::CLOEXEC);
 
+/// What a file or directory costs beyond its contents. This bounds their number.
+const ENTRY_BYTES: u64 = 512;
+
 #[derive(Default)]
 pub struct OutDir {
     /// Without one, files are only counted.
     root: Option<(PathBuf, OwnedFd)>,
+    /// How many more bytes may be written.
+    allowance: u64,
     arriving: Option<Arriving>,
     discarded: Tally,
     special: Tally,
@@ -38,11 +43,12 @@ struct Arriving {
 }
 
 impl OutDir {
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    /// A guest that sends more than `allowance` bytes fails the run, and does not fill the disk.
+    pub fn open(path: &Path, allowance: u64) -> Result<Self, Error> {
         let root =
             fs::create_dir_all(path).and_then(|()| Ok(rustix::fs::open(path, DIRECTORY, Mode::empty())?));
         let root = root.map_err(|source| Error::Write { path: path.into(), source })?;
-        Ok(Self { root: Some((path.into(), root)), ..Self::default() })
+        Ok(Self { root: Some((path.into(), root)), allowance, ..Self::default() })
     }
 
     pub(super) fn wants_files(&self) -> bool {
@@ -53,10 +59,16 @@ impl OutDir {
     pub(super) fn begin(&mut self, mode: u32, path: &[u8]) -> Result<(), Error> {
         self.commit()?;
         let path = Path::new(OsStr::from_bytes(path));
-        let is_plain = path.components().all(|component| matches!(component, Component::Normal(_)));
+        let is_plain = path.components().all(|component| matches!(component, Component::Normal(_)))
+            && path.as_os_str().len() <= libc::PATH_MAX as usize;
         let (Some(parent), Some(name), true) = (path.parent(), path.file_name(), is_plain) else {
             return Err(Error::Garbled);
         };
+        if let Some((_, root)) = &self.root {
+            let is_new =
+                |place: &&Path| *place != "" && statat(root, *place, AtFlags::SYMLINK_NOFOLLOW).is_err();
+            self.spend(ENTRY_BYTES * (1 + parent.ancestors().take_while(is_new).count() as u64))?;
+        }
         match (&self.root, FileType::from_raw_mode(mode)) {
             (None, FileType::Directory) => {}
             (None, _) => self.discarded.add(path),
@@ -73,6 +85,7 @@ impl OutDir {
     }
 
     pub(super) fn append(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.spend(bytes.len() as u64)?;
         let arriving = self.arriving.as_ref().ok_or(Error::Garbled)?;
         arriving.file.file().write_all(bytes).map_err(self.cannot_write(&arriving.path))
     }
@@ -97,6 +110,11 @@ impl OutDir {
             self.displaced.list().map(|list| format!("--out replaced what was there, and kept it as {list}")),
         ];
         lines.into_iter().flatten().collect()
+    }
+
+    fn spend(&mut self, bytes: u64) -> Result<(), Error> {
+        self.allowance = self.allowance.checked_sub(bytes).ok_or(Error::TooMuchOutput)?;
+        Ok(())
     }
 
     fn cannot_write(&self, path: &Path) -> impl Fn(io::Error) -> Error {
@@ -137,9 +155,16 @@ fn move_aside(parent: &OwnedFd, name: &OsStr) -> io::Result<Option<OsString>> {
     if !exists(name) {
         return Ok(None);
     }
-    let mut backups =
-        (1..u64::MAX).map(|number| [name, format!(".~{number}~").as_ref()].into_iter().collect::<OsString>());
-    let backup = backups.find(|backup| !exists(backup)).ok_or(io::ErrorKind::AlreadyExists)?;
+    let numbered = |number: u64| [name, format!(".~{number}~").as_ref()].into_iter().collect::<OsString>();
+    // By doubling and halving, since a guest may send one name over and over.
+    let mut free =
+        (0..63).map(|bit| 1 << bit).find(|&it| !exists(&numbered(it))).ok_or(io::ErrorKind::AlreadyExists)?;
+    let mut taken = free / 2;
+    while free - taken > 1 {
+        let middle = taken.midpoint(free);
+        *(if exists(&numbered(middle)) { &mut taken } else { &mut free }) = middle;
+    }
+    let backup = numbered(free);
     renameat(parent, name, parent, &backup)?;
     Ok(Some(backup))
 }
@@ -177,7 +202,7 @@ mod tests {
     fn no_name_leads_outside() {
         let scratch = tempfile::tempdir().unwrap();
         let (inside, outside) = (scratch.path().join("out"), scratch.path().join("outside"));
-        let mut out = OutDir::open(&inside).unwrap();
+        let mut out = OutDir::open(&inside, u64::MAX).unwrap();
         fs::create_dir(&outside).unwrap();
         symlink(&outside, inside.join("directory-link")).unwrap();
         symlink(outside.join("file"), inside.join("file-link")).unwrap();
@@ -204,5 +229,14 @@ mod tests {
         let written = fs::symlink_metadata(inside.join("file-link")).unwrap();
         assert!(written.is_file());
         assert_eq!(written.permissions().mode() & 0o7000, 0);
+    }
+
+    #[test]
+    fn one_name_over_and_over_is_numbered_until_the_allowance_is_spent() {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut out = OutDir::open(scratch.path(), 12 * ENTRY_BYTES).unwrap();
+        (0..11).for_each(|_| out.begin(FILE, b"folder/file").unwrap());
+        assert!(matches!(out.begin(FILE, b"folder/file"), Err(Error::TooMuchOutput)));
+        assert!((1..=10).all(|number| scratch.path().join(format!("folder/file.~{number}~")).exists()));
     }
 }
