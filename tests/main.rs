@@ -18,6 +18,7 @@ mod gdb;
 mod gdb_kernel;
 mod kvm;
 mod policies;
+mod posix;
 mod real_programs;
 mod replication;
 mod setup;

@@ -1,5 +1,6 @@
 //! Condition variables and barriers. A wait is two events: joining the queue, and going on.
 
+use core::cell::Cell;
 use core::ffi::c_int;
 use core::mem::MaybeUninit;
 use core::ptr;
@@ -13,7 +14,9 @@ use libc::{clockid_t, pthread_barrier_t, pthread_cond_t, pthread_mutex_t, timesp
 use super::error_of;
 use super::locks::{self, Lock, Mutex, field};
 use super::time::{deadline_at, to_real};
+use crate::park::Woken;
 use crate::visit::{Cut, Limits, Visit, nudge};
+use crate::{run, sys};
 
 const ANY_BITS: u32 = u32::MAX;
 
@@ -80,7 +83,20 @@ unsafe fn wait_until(
     if error != 0 {
         return error;
     }
-    let (result, cut) = visit.wait(Kind::Resume, &Limits { deadline, ..Limits::CANCELLABLE }, |attempt| {
+    // A wait that never blocks must still let others have the mutex.
+    if deadline.is_some_and(|deadline| visit.has_passed(deadline, &Limits::NONE)) {
+        visit.complete();
+        visit.give_back_turn();
+        if !run::get().is_ordered() {
+            visit.unlock();
+            sys::yield_cpu();
+        }
+    }
+    // Only a wait for the mutex can end with its owner's death.
+    let wants_mutex = Cell::new(false);
+    let is_ready = |_| if wants_mutex.get() { locks::readiness(lock) } else { Woken::TimedOut };
+    let limits = Limits { deadline, probe: locks::probe(lock, &is_ready), ..Limits::CANCELLABLE };
+    let (result, cut) = visit.wait(Kind::Resume, &limits, |attempt| {
         let me = attempt.me;
         let signal = attempt.engine().signalled_by(me);
         if signal.is_none() && !attempt.may_give_up() {
@@ -88,12 +104,15 @@ unsafe fn wait_until(
         }
         let Some(result) = locks::try_in_turn(attempt, lock) else {
             attempt.disarm();
+            wants_mutex.set(true);
             return Err(lock.wait());
         };
         Ok((result, attempt.leave_queue(queue)))
     });
     match cut {
         None | Some(Cut::Interrupted) => result,
+        // The caller must hear of a dead owner.
+        Some(Cut::TimedOut) if result != 0 => result,
         Some(cut) => error_of(visit, cut),
     }
 }

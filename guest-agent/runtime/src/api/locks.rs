@@ -204,11 +204,19 @@ pub unsafe fn unlock_in_turn<L: Lock>(attempt: &mut Attempt, lock: L) -> c_int {
     result
 }
 
+pub unsafe fn readiness(lock: impl Lock) -> Woken {
+    if lock.looks_free() { Woken::Notified } else { Woken::TimedOut }
+}
+
+/// For a lock that may become free with no event of ours.
+pub unsafe fn probe(lock: impl Lock, is_ready: &dyn Fn(i32) -> Woken) -> Option<Probe<'_>> {
+    lock.is_shared().then(|| Probe { is_ready, can_wait: false, external: lock.is_robust() })
+}
+
 /// Gives `None` if the call is not ours to handle.
 unsafe fn acquire<L: Lock>(lock: L, deadline: Option<Deadline>) -> Option<c_int> {
-    let is_ready = |_| if lock.looks_free() { Woken::Notified } else { Woken::TimedOut };
-    let probe =
-        lock.is_shared().then(|| Probe { is_ready: &is_ready, can_wait: false, external: lock.is_robust() });
+    let is_ready = |_| readiness(lock);
+    let probe = probe(lock, &is_ready);
     let mut visit = Visit::enter()?;
     if L::KIND == WaitKind::Mutex && deadline.is_none() && probe.is_none() {
         visit.hint_if_isolated(Hint::Mutex(lock.address()));

@@ -238,13 +238,18 @@ unsafe fn place_stack(
         return None;
     }
     libc::pthread_attr_getstacksize(attributes, &raw mut size);
-    let fresh = heap::stack(thread, size.checked_add(STACK_EXTRA)?)?;
-    let stack = creator.own().spare_stacks.take(fresh.len()).unwrap_or_else(|| {
-        // An isolated thread sets its own guard, so that later forks need not copy it.
+    let mut guard = 0;
+    libc::pthread_attr_getguardsize(attributes, &raw mut guard);
+    let wider = guard.checked_next_multiple_of(PAGE)?.saturating_sub(PAGE);
+    let room = heap::stack(thread, size.checked_add(STACK_EXTRA)?.checked_add(wider)?)?;
+    // A spare stack's guard may be a single page.
+    let spare = if wider == 0 { creator.own().spare_stacks.take(room.len()) } else { None };
+    let stack = spare.unwrap_or_else(|| {
+        // An isolated thread sets a guard page of its own, so that later forks need not copy it.
         if !isolation::is_active() {
-            sys::forbid(fresh.start - PAGE..fresh.start);
+            sys::forbid(room.start - PAGE..room.start + wider);
         }
-        fresh
+        room.start + wider..room.end
     });
     libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len());
     Some(stack)
@@ -384,6 +389,10 @@ export! {
         // libc does not know of our guard page, and Rust insists on one.
         if error == 0 && heap::ARENAS.contains(&(handle as usize)) {
             libc::pthread_attr_setguardsize(attributes, PAGE);
+        }
+        let is_detached = |mut visit: Visit| visit.scheduler().handles.get(&handle).is_some_and(|it| it.detached);
+        if error == 0 && Visit::enter_if_ordering().is_some_and(is_detached) {
+            libc::pthread_attr_setdetachstate(attributes, libc::PTHREAD_CREATE_DETACHED);
         }
         error
     }

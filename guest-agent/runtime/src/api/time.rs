@@ -70,7 +70,12 @@ pub unsafe fn duration_of(time: *const timespec) -> Result<Option<u64>, c_int> {
     }
 }
 
+/// For a wait on an object, which takes only two of the clocks.
 pub unsafe fn deadline_at(clock: clockid_t, time: *const timespec) -> Result<Option<Deadline>, c_int> {
+    if matches!(clock, CLOCK_REALTIME | CLOCK_MONOTONIC) { moment_of(clock, time) } else { Err(libc::EINVAL) }
+}
+
+unsafe fn moment_of(clock: clockid_t, time: *const timespec) -> Result<Option<Deadline>, c_int> {
     let at = |time: u64| match is_virtual() {
         true => time.saturating_sub(start_of(clock)),
         false => time.saturating_sub(read_real(clock)).saturating_add(real_now()),
@@ -98,7 +103,7 @@ pub unsafe fn get_time(clock: clockid_t, time: *mut timespec) -> c_int {
 /// Gives an error number.
 pub unsafe fn sleep_on(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int {
     let is_absolute = flags & libc::TIMER_ABSTIME != 0;
-    let (Ok(Some(duration)), Ok(Some(moment))) = (duration_of(time), deadline_at(clock, time)) else {
+    let (Ok(Some(duration)), Ok(Some(moment))) = (duration_of(time), moment_of(clock, time)) else {
         return libc::EINVAL;
     };
     let Some(mut visit) = Visit::enter() else {

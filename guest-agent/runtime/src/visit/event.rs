@@ -337,7 +337,7 @@ impl Visit {
             && self.scheduler().handles.contains_key(&handle)
     }
 
-    fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
+    pub fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
         if run::get().real_time {
             return real_now() >= deadline.at;
         }
