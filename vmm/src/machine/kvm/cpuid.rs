@@ -6,6 +6,7 @@ const FEATURES: u32 = 1;
 const INTEL_CACHES: u32 = 4;
 const MORE_FEATURES: u32 = 7;
 const COUNTERS: u32 = 0xa;
+const EXTENDED_STATE: u32 = 0xd;
 const TOPOLOGIES: [u32; 2] = [0xb, 0x1f];
 pub const KVM_FEATURES: u32 = 0x4000_0001;
 const AMD_FEATURES: u32 = 0x8000_0001;
@@ -20,6 +21,9 @@ const HYPERVISOR: u32 = 1 << 31;
 const MANY_PROCESSORS: u32 = 1 << 28;
 const SHADOW_STACK: u32 = 1 << 7;
 const BRANCH_TRACKING: u32 = 1 << 20;
+const AMX_FEATURES: u32 = 1 << 22 | 1 << 24 | 1 << 25;
+/// Hosts before Linux 6.4 offer the first of these without the second, and then refuse to enable it.
+const AMX_STATE: u32 = 1 << 17 | 1 << 18;
 const SVM: u32 = 1 << 2;
 const AMD_CORE_COUNTERS: u32 = 1 << 23;
 /// Asynchronous page faults, in their three forms. One in flight would be lost from a snapshot.
@@ -28,7 +32,7 @@ const ASYNC_FAULTS: u32 = 1 << 4 | 1 << 10 | 1 << 14;
 /// The leaves of vCPU `id` out of `count`, from those that KVM supports.
 ///
 /// Features whose state a snapshot would not hold are hidden: nested virtualisation, performance
-/// counters and control-flow enforcement.
+/// counters, control-flow enforcement and AMX.
 pub fn leaves(supported: &[Leaf], id: u32, count: u32) -> Vec<Leaf> {
     let id_bits = count.next_power_of_two().ilog2();
     let mut leaves: Vec<Leaf> =
@@ -47,8 +51,9 @@ pub fn leaves(supported: &[Leaf], id: u32, count: u32) -> Vec<Leaf> {
             (AMD_CACHES, _) if is_cache(leaf) => leaf.eax = cache_shared_with(leaf, count - 1),
             (MORE_FEATURES, 0) => {
                 leaf.ecx &= !SHADOW_STACK;
-                leaf.edx &= !BRANCH_TRACKING;
+                leaf.edx &= !(BRANCH_TRACKING | AMX_FEATURES);
             }
+            (EXTENDED_STATE, 0) => leaf.eax &= !AMX_STATE,
             (COUNTERS | AMD_COUNTERS, _) => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (0, 0, 0, 0),
             (KVM_FEATURES, _) => leaf.eax &= !ASYNC_FAULTS,
             (AMD_FEATURES, _) => leaf.ecx &= !(SVM | AMD_CORE_COUNTERS),
@@ -93,6 +98,7 @@ mod tests {
             cache(INTEL_CACHES, 1, 3),
             host(INTEL_CACHES, 2, 0),
             host(0xb, 0, 7),
+            host(EXTENDED_STATE, 0, 1 << 17 | 0xe7),
             host(AMD_SIZES, 0, 0),
             cache(AMD_CACHES, 0, 3),
             host(AMD_TOPOLOGY, 0, 9),
@@ -107,6 +113,11 @@ mod tests {
         let ids =
             [leaf(FEATURES, 0).ebx >> 24, leaf(0xb, 0).edx, leaf(0xb, 1).edx, leaf(AMD_TOPOLOGY, 0).eax];
         assert_eq!(ids, [4; 4]);
+    }
+
+    #[test]
+    fn half_of_amx_is_not_offered() {
+        assert_eq!(leaf(EXTENDED_STATE, 0).eax, 0xe7);
     }
 
     #[test]

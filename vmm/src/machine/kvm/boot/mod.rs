@@ -4,7 +4,6 @@ mod acpi;
 mod kernel;
 mod long_mode;
 
-use kvm_bindings::kvm_msr_entry;
 use linux_loader::bootparam::{boot_e820_entry, boot_params};
 use vm_memory::{ByteValued, Bytes, GuestAddress};
 
@@ -52,11 +51,7 @@ pub fn load(vm: &Vm, spec: &Spec) -> Result<(), Error> {
     write(ram, BOOT_PARAMS, params.as_slice())?;
     write(ram, ACPI_TABLES, &acpi::tables(vm.vcpus.len() as u8))?;
 
-    // The firmware's part: without it all memory is uncached, the shared region included.
-    let write_back = kvm_msr_entry { index: msr::MTRR_DEFAULT, data: msr::MTRR_WRITE_BACK, reserved: 0 };
-    for vcpu in &vm.vcpus {
-        msr::write(vcpu, &[write_back])?;
-    }
+    vm.vcpus.iter().try_for_each(msr::set_as_firmware_would)?;
     long_mode::enter(&vm.vcpus[0], ram, kernel.entry)
 }
 

@@ -35,6 +35,7 @@ pub fn save(vm: &Vm, listed: &[u32], out: &mut Writer) -> Result<(), Error> {
 }
 
 pub fn restore(vm: &Vm, saved: &mut Reader<'_>) -> Result<(), Error> {
+    msr::move_tsc_far_off(&vm.vcpus[0])?;
     for vcpu in &vm.vcpus {
         restore_vcpu(vcpu, saved)?;
     }
