@@ -4,12 +4,16 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 RELEASE := $(TARGET)/release/irs-vmm
 
-.PHONY: release demo test soak bench test-programs kernels
+.PHONY: release package demo test soak bench test-programs kernels
 .NOTPARALLEL:
 
 release:
 	@scripts/setup build run
 	cargo build --release --locked -p irs-vmm
+
+# A .deb of the release build, with manual pages and shell completions.
+package: release
+	@scripts/package "$(RELEASE)" "$(TARGET)/package"
 
 # One racy program, two traces, two results that each repeat.
 demo: release

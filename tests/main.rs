@@ -20,6 +20,7 @@ mod kvm;
 mod policies;
 mod posix;
 mod real_programs;
+mod release;
 mod replication;
 mod setup;
 mod snapshots;

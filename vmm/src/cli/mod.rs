@@ -5,6 +5,7 @@ mod doctor;
 mod explore;
 mod guest;
 mod kernel;
+mod manual;
 mod replicate;
 mod run;
 mod schedule;
@@ -13,7 +14,7 @@ mod voice;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use self::voice::{Voice, say};
 use crate::error::Failure;
@@ -21,9 +22,14 @@ use crate::error::Failure;
 /// The exit status for bad usage, bad input or a fault of ours.
 const EXIT_FAILURE: u8 = 125;
 
+const EPILOGUE: &str = "\
+Standard input, output and error are the program's. So is the exit status, or 128 plus the signal that ended it,
+except for: 122, the run cannot follow the trace; 123, deadlock; 124, --timeout; 125, bad usage, bad input or a
+fault of irs-vmm.";
+
 /// Run a threaded program in a VM, in an order that repeats
 #[derive(Parser)]
-#[command(name = "irs-vmm", version, args_conflicts_with_subcommands = true)]
+#[command(name = "irs-vmm", version, args_conflicts_with_subcommands = true, after_long_help = EPILOGUE)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -47,6 +53,8 @@ enum Command {
     Kernel(kernel::Command),
     /// Say what this machine can do, and how to mend what it cannot
     Doctor,
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -72,6 +80,7 @@ fn dispatch(cli: Cli) -> Result<u8, Failure> {
         Some(Command::Replicate(options)) => replicate::run(*options),
         Some(Command::Trace(command)) => trace::run(command),
         Some(Command::Doctor) => Ok(doctor::run()),
+        Some(Command::Manual(command)) => manual::run(command, Cli::command()),
         None => run::run(cli.run),
     }
 }
