@@ -38,7 +38,10 @@ mod thesis;
 mod thread;
 mod tls;
 mod visit;
+mod wake;
 mod watchdog;
+
+use core::sync::atomic;
 
 #[cfg(panic = "abort")]
 #[panic_handler]

@@ -1,18 +1,14 @@
 //! How a thread waits: it spins, then halts its vCPU or sleeps in the guest.
 
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use core::sync::atomic::{AtomicI32, AtomicU32};
+use core::sync::atomic::AtomicI32;
+use core::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::bell::{HALT_PORT, WAKE_PORT};
 use irs_sched::Thread;
 
 use crate::api::time::real_now;
+use crate::wake::{Rest, Token};
 use crate::{run, spin, sys};
-
-const AWAKE: u32 = 0;
-const NOTIFIED: u32 = 1;
-const SLEEPING: u32 = 2;
-const HALTED: u32 = 3;
 
 /// How many of our threads want a CPU.
 static BUSY: AtomicI32 = AtomicI32::new(0);
@@ -46,38 +42,37 @@ pub enum Woken {
     Interrupted,
 }
 
-/// A thread's wake token. A wake-up that comes early is kept.
 #[derive(Default)]
 #[repr(align(64))]
-pub struct Parker(AtomicU32);
+pub struct Parker(Token);
 
 impl Parker {
     pub fn spin(&self) -> bool {
-        spin::before_sleep(|| self.0.load(Relaxed) == NOTIFIED) && self.0.swap(AWAKE, Acquire) == NOTIFIED
+        spin::before_sleep(|| self.0.is_notified()) && self.0.take()
     }
 
     pub fn sleep(&self, limit: u64) -> Woken {
-        self.rest(SLEEPING, || sys::futex_wait(&self.0, SLEEPING, Some(limit)))
+        self.rest(Rest::Sleeping, || sys::futex_wait(self.0.word(), Rest::Sleeping as u32, Some(limit)))
     }
 
     /// The vCPU still takes interrupts, and each ends the halt. So the timer tick keeps the limit.
     pub fn halt(&self, thread: Thread, limit: u64) -> Woken {
-        self.rest(HALTED, || {
+        self.rest(Rest::Halted, || {
             let end = real_now() + limit;
-            while self.0.load(Relaxed) == HALTED && real_now() < end {
+            while !self.0.is_notified() && real_now() < end {
                 sys::out_word(HALT_PORT, thread as u16);
             }
             false
         })
     }
 
-    fn rest(&self, state: u32, wait: impl FnOnce() -> bool) -> Woken {
+    fn rest(&self, how: Rest, wait: impl FnOnce() -> bool) -> Woken {
         let mut interrupted = false;
-        if self.0.compare_exchange(AWAKE, state, AcqRel, Acquire).is_ok() {
+        let is_notified = self.0.rest(how, || {
             count_busy(-1);
             interrupted = wait();
-        }
-        if self.0.swap(AWAKE, Acquire) == NOTIFIED {
+        });
+        if is_notified {
             return Woken::Notified;
         }
         count_busy(1);
@@ -85,14 +80,12 @@ impl Parker {
     }
 
     pub fn unpark(&self, thread: Thread) {
-        let state = self.0.swap(NOTIFIED, AcqRel);
+        let Some(how) = self.0.notify() else { return };
         // Counted here and not when it wakes, so that spinners make way for it.
-        if state == SLEEPING {
-            count_busy(1);
-            sys::futex_wake(&self.0);
-        } else if state == HALTED {
-            count_busy(1);
-            sys::out_word(WAKE_PORT, thread as u16);
+        count_busy(1);
+        match how {
+            Rest::Sleeping => sys::futex_wake(self.0.word()),
+            Rest::Halted => sys::out_word(WAKE_PORT, thread as u16),
         }
     }
 }

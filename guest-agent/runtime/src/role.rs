@@ -1,7 +1,7 @@
 //! One thread of the trace: its clock, and its place in the plan.
 
 use core::cell::Cell;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicI32, AtomicUsize};
 
 use irs_abi::schedule::{Replica, SLOTS, Slot};
@@ -9,7 +9,7 @@ use irs_sched::plan::{Coverage, Cursor, Stop};
 use irs_sched::{Stamp, Thread, checksum};
 
 use crate::api::world;
-use crate::{journal, link, report, run, spin, sys};
+use crate::{journal, link, report, run, spin, sys, wake};
 
 static TRACKS: AtomicUsize = AtomicUsize::new(0);
 
@@ -169,13 +169,10 @@ impl Role {
             || (run::get().follows_orderings() && journal::follows())
     }
 
-    /// Lets waiters see that `count` events are complete. Gives whether one of them may be asleep.
-    ///
-    /// A waiter sets `sleepers` and then looks at `published`, so one of the two sees the other.
+    /// Gives whether a waiter may be asleep.
     #[inline]
     pub fn publish(self, count: u64) -> bool {
-        self.slot.published.store(count, SeqCst);
-        self.slot.sleepers.load(SeqCst) != 0
+        wake::publish(&self.slot.published, &self.slot.sleepers, count)
     }
 }
 

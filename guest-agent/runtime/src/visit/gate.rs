@@ -3,7 +3,7 @@
 //! Under a policy that orders, both happen with the turn. Whether a thread has to wait is then decided
 //! by that order and not by timing, so trace and policy together are as repeatable as the policy alone.
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::schedule::{Call, Departure};
 use irs_sched::engine::Wait;
@@ -13,7 +13,7 @@ use irs_sched::{Kind, Stamp, checksum};
 
 use super::{Limits, Visit};
 use crate::role::{self, Role};
-use crate::{link, record, report, run, watchdog};
+use crate::{link, record, report, run, wake, watchdog};
 
 impl Visit {
     /// Deals with the end of the last event, once.
@@ -96,8 +96,7 @@ impl Visit {
     pub(super) fn sleep_at_gate(&mut self, need: Stamp) {
         let (me, awaited) = (self.me.number, link::slot(need.thread));
         self.scheduler();
-        awaited.sleepers.store(1, SeqCst);
-        if awaited.published.load(SeqCst) < need.count {
+        if wake::enlist(&awaited.published, &awaited.sleepers, need.count) {
             self.scheduler().engine.block(me, Wait::Gate(need), None);
             self.check_stranded(need.thread);
             self.await_state(&Limits::NONE);
