@@ -29,4 +29,5 @@ pub mod support;
 mod terminal;
 mod trace_files;
 mod trace_page;
+mod troubles;
 mod world;

@@ -76,6 +76,11 @@ impl Lab {
         self.scratch.path().join(name)
     }
 
+    /// For a subcommand.
+    pub fn irs_vmm(&self) -> Command {
+        Command::new(&self.irs_vmm)
+    }
+
     pub fn run(&self, backend: Backend, program: &Path) -> Run {
         Run::new(&self.irs_vmm, self.path("report.json"), backend, program)
     }

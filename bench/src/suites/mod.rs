@@ -6,6 +6,7 @@ mod events;
 mod gate;
 mod machine;
 mod policies;
+mod reading;
 mod recordings;
 mod replication;
 mod search;
@@ -36,4 +37,5 @@ pub const SUITES: &[Suite] = &[
     search::BUGS,
     dthreads::SUITE,
     replication::SUITE,
+    reading::SUITE,
 ];

@@ -12,6 +12,9 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Diagnose, Failure};
 
+/// A kernel is read whole. One with all its debug information fits.
+const MAX_GIB: u64 = 1;
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot read the kernel {}", path.display())]
 struct Unreadable {
@@ -59,8 +62,12 @@ fn version_numbers(name: &str) -> Vec<u64> {
 
 fn check_readable(path: &Path) -> io::Result<()> {
     // Asked first, because opening a named pipe would block.
-    if !fs::metadata(path)?.is_file() {
+    let metadata = fs::metadata(path)?;
+    if !metadata.is_file() {
         return Err(io::Error::other("it is not a regular file"));
+    }
+    if metadata.len() > MAX_GIB << 30 {
+        return Err(io::Error::other(format!("it is larger than {MAX_GIB} GiB")));
     }
     File::open(path).map(drop)
 }
