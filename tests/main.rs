@@ -24,6 +24,7 @@ mod release;
 mod replication;
 mod setup;
 mod snapshots;
+mod soak;
 mod streams;
 pub mod support;
 mod terminal;

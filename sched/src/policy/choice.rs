@@ -47,7 +47,7 @@ pub enum ChoiceError {
 
 impl Choice {
     pub const QITHREAD: Self = Self::QiThread(Rules::ALL);
-    const ALL: [Self; 7] = [
+    pub const ALL: [Self; 7] = [
         Self::Free,
         Self::Serial,
         Self::Lockstep,
