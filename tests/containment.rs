@@ -108,7 +108,10 @@ fn a_backlog_of_dear_calls_does_not_outlast_an_interrupt() {
         let (reader, writer) = io::pipe().unwrap();
         let running = attack(backend, "dear-calls", 0).with(|command| command.stderr(writer)).start();
         let mut lines = BufReader::new(reader).lines();
-        assert!(lines.any(|line| line.unwrap().contains("gives no events")));
+        let mut said = String::new();
+        while !said.contains("gives no events") {
+            said += &lines.next().unwrap_or_else(|| panic!("under {backend}: {said}")).unwrap();
+        }
         running.signal(Signal::INT);
         running.finish().expect(130);
     }

@@ -32,7 +32,7 @@ fn assert_does_the_main_job(binary: &Path) {
         skip("with the checkout hidden: this machine grants no namespaces");
         Run::of("sh", ["-c", job])
     };
-    let done = run.directory(&home).host_env("XDG_DATA_HOME", home.path()).finish();
+    let done = run.directory(&home).host_env("XDG_DATA_HOME", home.path().join("data")).finish();
     assert_eq!(done.expect(0).stdout(), "balance = 100\n");
 }
 
