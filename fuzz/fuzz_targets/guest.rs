@@ -47,7 +47,9 @@ libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<Step>)| {
     let region = Arc::new(Region::new().unwrap());
     let monitor = Monitor::new(region.clone(), schedule, drop).unwrap();
     let page = region.schedule();
-    [&page.status.owner, &page.status.highest, &page.status.created].map(|word| word.store(THREADS, Relaxed));
+    for word in [&page.status.owner, &page.status.highest, &page.status.created] {
+        word.store(THREADS, Relaxed);
+    }
 
     let (mut endpoint, mut buffer) = (Endpoint::of_monitor(region.channel()), [0; MAX_PAYLOAD]);
     let verdict = steps.into_iter().find_map(|(part, offset, bytes, call)| {
