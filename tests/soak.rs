@@ -120,7 +120,11 @@ fn mixed_runs_on_a_busy_host() {
     let tally = thread::scope(|scope| {
         // In the short form, the other tests keep the cores busy.
         for _ in 0..soak(0, thread::available_parallelism().unwrap().get()) {
-            scope.spawn(|| while !is_over.load(Relaxed) {});
+            scope.spawn(|| {
+                while !is_over.load(Relaxed) {
+                    std::hint::spin_loop()
+                }
+            });
         }
         let tally = scope.spawn(|| tally(runs, &jobs)).join();
         is_over.store(true, Relaxed);
