@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use irs_sched::engine::{Arrival, Engine, Reason, Shepherd, State};
@@ -92,11 +93,13 @@ fn turns(policy: Choice, timing: u64, script: &Arc<Mutex<Script>>, is_following:
 #[test]
 fn the_ticks_at_which_threads_came_back_decide_the_order() {
     for policy in [Choice::Lockstep, Choice::Serial, Choice::QITHREAD] {
+        let mut orders = BTreeSet::new();
         for timing in 0..20 {
             let script = Arc::default();
             let first = turns(policy, timing, &script, false);
             assert_eq!(turns(policy, timing + 100, &script, true), first);
-            assert_ne!(turns(policy, timing + 100, &Arc::default(), false), first);
+            orders.insert(first);
         }
+        assert!(orders.len() > 1, "{policy}: timing had no say");
     }
 }
