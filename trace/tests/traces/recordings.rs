@@ -76,8 +76,8 @@ fn a_damaged_header_is_refused() {
         ("# cpus: 4\n", "", "the recording's header has no `cpus` line"),
         ("signal 6", "signal 600", "line 9, column 18: the number is too large"),
         ("thread 2:", "thread 5:", "line 11, column 10: expected the threads in order"),
-        ("threads: 3", "threads: 4", "line 17, column 4: uneven clock widths"),
-        ("event 1@9", "event 4@9", "line 14, column 9: thread 4 is out of range"),
+        ("threads: 3", "threads: 4", "line 24, column 4: uneven clock widths"),
+        ("event 1@9", "event 4@9", "line 21, column 9: thread 4 is out of range"),
     ] {
         let found = refusal(&VERSION_1.replace(from, to));
         assert!(found.starts_with(message), "{found}");
