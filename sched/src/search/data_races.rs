@@ -36,9 +36,9 @@ pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Ste
                 matches!(touch.how, Use::Read | Use::Await | Use::Share) && step.kind != Kind::AtomicWrite;
             if !only_looks {
                 merge(all, clock);
-            }
-            if !only_looks && !(is_unlock && touch.level > 0) {
-                merge(alone, clock);
+                if !is_unlock || touch.level == 0 {
+                    merge(alone, clock);
+                }
             }
         }
         causes.entry((step.thread, step.ordinal)).and_modify(|cause| cause.clone_from(clock));

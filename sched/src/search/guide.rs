@@ -120,7 +120,7 @@ impl Guide {
         }
         // Once all have long been spinning, taking turns at each step would only be slow.
         if self.idle_steps > FAIRNESS / 8
-            && self.idle_steps % FAIRNESS != 0
+            && !self.idle_steps.is_multiple_of(FAIRNESS)
             && self.ready.contains(&self.last)
         {
             return Some(self.last);

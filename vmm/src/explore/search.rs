@@ -111,7 +111,7 @@ impl<'a> Search<'a> {
 
     fn run_one(&mut self) -> Result<(), Stop> {
         let is_its_turn =
-            self.settings.method == Method::Dpor || (self.runs % 4 == 0) == (self.runs < EARLY_RUNS);
+            self.settings.method == Method::Dpor || self.runs.is_multiple_of(4) == (self.runs < EARLY_RUNS);
         let is_systematic =
             is_its_turn && self.unrepeatable.is_none() && self.dpor.as_ref().is_some_and(|it| !it.is_over());
         let execution = match is_systematic {
