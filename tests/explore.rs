@@ -18,7 +18,7 @@ fn instrumented(path: impl AsRef<Path>) -> PathBuf {
 }
 
 fn explore(backend: &str) -> Run {
-    Run::new(["explore", "--accel", backend]).limit(soak(120, 1200))
+    Run::new(["explore", "--accel", backend]).with_report().limit(soak(120, 1200))
 }
 
 fn vm() -> &'static str {
@@ -39,6 +39,7 @@ fn dpor_runs_the_published_numbers_of_executions() {
         done.expect(0).says(&format!(
             "all {count} classes of schedule pass, under sequential consistency ({count} runs)"
         ));
+        assert!(*done.report("executions") == count && *done.report("complete") == true, "{done}");
     }
 }
 
@@ -177,8 +178,14 @@ fn each_execution_starts_clean() {
 fn races_and_fickle_programs_are_named() {
     let (folder, program) = (scratch(), instrumented("tests/programs/explore/habits.c"));
     let run = || explore("host").directory(folder.path()).option("--runs", "50");
-    let said = run().program(&program).arg("race").finish().expect(0).stderr();
-    assert_eq!(said.matches("data race on plain: write at habits.c:").count(), 1, "{said}");
+    let done = run().program(&program).arg("race").finish();
+    assert_eq!(
+        done.expect(0).stderr().matches("data race on plain: write at habits.c:").count(),
+        1,
+        "{done}"
+    );
+    let [race] = &done.report("races").as_array().unwrap()[..] else { panic!("{done}") };
+    assert!(race["variable"] == "plain" && race["accesses"][1]["kind"] == "write", "{race}");
     run().flag("--fail-on-race").program(&program).arg("race").finish().expect(1).says("failed: data race");
     run()
         .program(&program)
@@ -188,4 +195,26 @@ fn races_and_fickle_programs_are_named() {
         .says("search incomplete")
         .says("does not repeat itself");
     run().option("--shard", "3/2").program(&program).finish().expect(125).says("expected I/N");
+}
+
+#[test]
+fn keep_going_saves_each_different_failure_once() {
+    let (folder, program) = (scratch(), instrumented("tests/programs/explore/two_bugs.c"));
+    let run = || explore(vm()).directory(folder.path()).option("--record", "bug.vc").program(&program);
+    let first = run().finish();
+    assert!(*first.expect(1).report("complete") == false, "{first}");
+    assert_eq!(first.report("failures").as_array().unwrap().len(), 1);
+
+    let all = run().flag("--keep-going").finish();
+    assert!(*all.expect(1).says("classes of schedule were run").report("complete") == true, "{all}");
+    let replay = |failure: &serde_json::Value| {
+        assert!(failure["confirmed"] == true && failure["count"].as_u64() > Some(0), "{failure}");
+        let trace = folder.path().join(failure["trace"].as_str().unwrap());
+        let done = Run::on(vm()).option("--trace", trace).program(&program).finish();
+        ["first_bug", "second_bug"].into_iter().find(|bug| done.expect(134).stderr().contains(bug))
+    };
+    let mut bugs: Vec<_> = all.report("failures").as_array().unwrap().iter().map(replay).collect();
+    bugs.sort();
+    assert_eq!(bugs, [Some("first_bug"), Some("second_bug")]);
+    assert!(folder.path().join("bug-2.vc").exists());
 }

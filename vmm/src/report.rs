@@ -1,7 +1,7 @@
 //! The JSON that `--report` writes.
 
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use serde::Serialize;
 
@@ -25,6 +25,55 @@ pub struct Report {
     pub replication: Option<Facts>,
 }
 
+/// Of `explore`.
+#[derive(Serialize)]
+pub struct SearchReport {
+    pub accel: &'static str,
+    pub vcpus: u32,
+    pub outcome: &'static str,
+    pub exit_code: u8,
+    pub run_ns: u64,
+    pub executions: u64,
+    /// How many DPOR has been through, if it took part.
+    pub classes: Option<u64>,
+    pub complete: bool,
+    pub failures: Vec<FailureReport>,
+    pub races: Vec<RaceReport>,
+}
+
+#[derive(Serialize)]
+pub struct FailureReport {
+    /// The first that failed in this way, and how many did.
+    pub run: u64,
+    pub count: u64,
+    pub symptom: String,
+    pub trace: String,
+    pub confirmed: bool,
+    pub orderings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct RaceReport {
+    /// Its address, if it has no name.
+    pub variable: String,
+    pub accesses: [AccessReport; 2],
+}
+
+#[derive(Serialize)]
+pub struct AccessReport {
+    pub kind: &'static str,
+    pub place: String,
+    pub thread: u32,
+}
+
+impl fmt::Display for RaceReport {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [early, late] =
+            self.accesses.each_ref().map(|it| format!("{} at {} (thread {})", it.kind, it.place, it.thread));
+        write!(out, "data race on {}: {early} and {late}", self.variable)
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the report to {path}")]
 pub struct Error {
@@ -34,16 +83,14 @@ pub struct Error {
 
 impl Diagnose for Error {}
 
-impl Report {
-    pub fn write(&self, path: &Path) -> Result<(), Error> {
-        let write = || {
-            let text = serde_json::to_string_pretty(self)? + "\n";
-            // A rename would replace a link such as /dev/stdout, or a pipe, and not write to it.
-            match path.symlink_metadata() {
-                Ok(found) if !found.is_file() => std::fs::write(path, text),
-                _ => atomic::write(path, text.as_bytes()),
-            }
-        };
-        write().map_err(|source| Error { path: path.into(), source })
-    }
+pub fn write(path: &Path, report: &impl Serialize) -> Result<(), Error> {
+    let write = || {
+        let text = serde_json::to_string_pretty(report)? + "\n";
+        // A rename would replace a link such as /dev/stdout, or a pipe, and not write to it.
+        match path.symlink_metadata() {
+            Ok(found) if !found.is_file() => std::fs::write(path, text),
+            _ => atomic::write(path, text.as_bytes()),
+        }
+    };
+    write().map_err(|source| Error { path: path.into(), source })
 }

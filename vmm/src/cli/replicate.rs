@@ -8,7 +8,7 @@ use crate::debug::Launch;
 use crate::error::{Diagnose, Failure};
 use crate::monitor::Schedule;
 use crate::replicate::{self, Conclusion, Replica, Side};
-use crate::report::Report;
+use crate::report::{self, Report};
 use crate::session::{self, Console, Streams};
 
 #[derive(clap::Args)]
@@ -67,7 +67,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
         run::tell(&outcome, findings, voice)
     };
     if let Some(path) = options.report {
-        let report = Report {
+        let whole = Report {
             accel,
             vcpus,
             policy,
@@ -79,7 +79,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
             run_ns: outcome.run_time.as_nanos() as u64,
             replication: Some(facts),
         };
-        report.write(&path)?;
+        report::write(&path, &whole)?;
     }
     Ok(exit_code)
 }

@@ -5,21 +5,19 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use irs_sched::policy::Choice;
-
 use super::{EXIT_FAILURE, Voice, guest, say, schedule};
 use crate::debug::{self, Launch};
 use crate::embedded;
 use crate::error::{Diagnose, Failure};
 use crate::monitor::{Findings, Monitor, Schedule, Verdict};
 use crate::region::Region;
-use crate::report::Report;
+use crate::report::{self, Report};
 use crate::session::{self, Ending, Outcome, Session};
 
 pub const EXIT_CANNOT_FOLLOW: u8 = 122;
 const EXIT_DEADLOCK: u8 = 123;
 const EXIT_TIMEOUT: u8 = 124;
-const EXIT_SIGNAL_BASE: u8 = 128;
+pub const EXIT_SIGNAL_BASE: u8 = 128;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -61,9 +59,6 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     let accel = session.backend.name();
     let identity = schedule::examine(&session.job, &schedule, voice);
     let (outcome, monitor) = match gdb {
-        Some(_) if schedule.policy.is_some_and(Choice::isolates) => {
-            return Err(debug::Error::Processes.into());
-        }
         Some(port) => {
             let quiet = Voice { quiet: true, verbose: false };
             let again = || launch(session_for(&command, &guest, &schedule, quiet)?, schedule.clone(), quiet);
@@ -80,7 +75,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     let (policy, events) = (findings.policy.to_string(), findings.events.clone());
     let (name, exit_code) = tell(&outcome, findings, voice);
     if let Some(path) = report {
-        let report = Report {
+        let facts = Report {
             accel,
             vcpus: guest.vcpus,
             policy,
@@ -92,7 +87,7 @@ pub fn run(options: Options) -> Result<u8, Failure> {
             run_ns: outcome.run_time.as_nanos() as u64,
             replication: None,
         };
-        report.write(&path)?;
+        report::write(&path, &facts)?;
     }
     Ok(exit_code)
 }

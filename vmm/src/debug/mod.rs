@@ -34,6 +34,7 @@ use crate::error::{Diagnose, Failure};
 use crate::monitor::{Monitor, Verdict};
 use crate::region::Region;
 use crate::session::{Outcome, Session};
+use crate::shell;
 
 /// All that one execution of the job needs.
 pub struct Launch {
@@ -74,8 +75,6 @@ pub enum Error {
     Killed,
     #[error("--gdb-kernel needs a VM, and --accel host has none")]
     NoKernel,
-    #[error("--gdb cannot debug --policy dthreads, whose threads are processes")]
-    Processes,
     #[error("--gdb cannot debug a script")]
     Script,
 }
@@ -108,9 +107,7 @@ fn listen(port: u16) -> std::result::Result<(TcpListener, u16), Error> {
 
 /// What to tell the user, with a command that a shell will take.
 fn invitation(file: &Path, port: u16) -> String {
-    let file = file.to_string_lossy();
-    let is_plain = file.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c));
-    let file = if is_plain { file.into() } else { format!("'{}'", file.replace('\'', r"'\''")) };
+    let file = shell::quoted(file);
     format!(
         "irs-vmm: waiting for gdb; run\n  gdb {file} -ex 'set sysroot /' -ex 'target remote 127.0.0.1:{port}'"
     )

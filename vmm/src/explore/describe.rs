@@ -9,6 +9,7 @@ use irs_trace::{Annotations, Constraint, Event, Trace};
 use super::execution::Race;
 use super::{Error, Execution, Symptom, trace_of};
 use crate::monitor::symbols::Symbols;
+use crate::report::{AccessReport, RaceReport};
 
 /// In an execution with no more steps than this, every use of a named variable gets a note.
 const SHORT_EXECUTION: usize = 100;
@@ -33,25 +34,21 @@ impl Describer {
             .unwrap_or("start".into())
     }
 
-    /// One line for each pair of source lines.
-    pub fn races<'a>(&self, races: impl Iterator<Item = &'a Race>) -> Vec<String> {
+    /// One for each pair of source lines.
+    pub fn races<'a>(&self, races: impl Iterator<Item = &'a Race>) -> Vec<RaceReport> {
         let mut seen = BTreeSet::new();
-        let lines = races.filter_map(|Race { steps, address }| {
-            let mut places =
-                steps.each_ref().map(|step| self.line(step).unwrap_or(format!("{:#x}", step.site)));
-            let [early, late] = [0, 1].map(|it| {
-                format!(
-                    "{} at {} (thread {})",
-                    verb(&steps[it]).unwrap_or("use"),
-                    places[it],
-                    steps[it].thread
-                )
+        let reports = races.filter_map(|Race { steps, address }| {
+            let accesses = steps.each_ref().map(|step| AccessReport {
+                kind: verb(step).unwrap_or("use"),
+                place: self.line(step).unwrap_or(format!("{:#x}", step.site)),
+                thread: step.thread,
             });
-            let subject = self.0.variable(*address).unwrap_or(format!("{address:#x}"));
+            let mut places = accesses.each_ref().map(|access| access.place.clone());
             places.sort();
-            seen.insert(places).then(|| format!("data race on {subject}: {early} and {late}"))
+            let variable = self.0.variable(*address).unwrap_or(format!("{address:#x}"));
+            seen.insert(places).then_some(RaceReport { variable, accesses })
         });
-        lines.collect()
+        reports.collect()
     }
 
     /// The trace of `orderings`, with notes on their events and a mark at the failure.
@@ -76,12 +73,8 @@ impl Describer {
             .iter()
             .filter(|(event, step)| ends.contains(event) || (is_short && self.variable(step).is_some()));
         let notes = noted.map(|(&event, step)| (event, self.step(step))).collect();
-        let failing = match symptom {
-            Symptom::Race(sites) => log.steps.iter().rfind(|step| sites.contains(&step.site)),
-            _ if log.steps.last().is_some_and(|step| step.kind == Kind::End) => log.steps.last(),
-            _ => log.unfinished().last().or(log.steps.last()),
-        };
-        let event = failing
+        let event = execution
+            .failing_step(symptom)
             .and_then(|step| step.event)
             .or_else(|| log.steps.iter().rev().find_map(|step| step.event));
         let failure =
@@ -103,11 +96,7 @@ impl Describer {
 
     /// What each thread was left waiting for.
     pub fn waits(&self, execution: &Execution) -> Vec<String> {
-        let blocked = execution.log.unfinished().filter(|step| step.status == Status::Blocked);
-        let last: BTreeMap<_, _> = blocked.map(|step| (step.thread, step)).collect();
-        last.into_iter()
-            .map(|(thread, step)| format!("thread {thread} waits at {}", self.step(step)))
-            .collect()
+        execution.waits().map(|step| format!("thread {} waits at {}", step.thread, self.step(step))).collect()
     }
 }
 

@@ -7,7 +7,8 @@ use std::process::ExitStatus;
 
 use irs_abi::schedule::Ending;
 use irs_abi::search::REPORT_HEAD;
-use irs_sched::search::{Log, Step, data_races};
+use irs_sched::Kind;
+use irs_sched::search::{Log, Status, Step, data_races};
 
 pub struct Execution {
     pub ending: Ending,
@@ -56,6 +57,33 @@ impl Execution {
         match symptom {
             Symptom::Race(sites) => self.races().contains_key(&sites),
             Symptom::Ended(..) => self.symptom() == Some(symptom),
+        }
+    }
+
+    pub fn failing_step(&self, symptom: Symptom) -> Option<&Step> {
+        let log = &self.log;
+        match symptom {
+            Symptom::Race(sites) => log.steps.iter().rfind(|step| sites.contains(&step.site)),
+            _ if log.steps.last().is_some_and(|step| step.kind == Kind::End) => log.steps.last(),
+            _ => log.unfinished().last().or(log.steps.last()),
+        }
+    }
+
+    /// What each thread was left waiting to do.
+    pub fn waits(&self) -> impl Iterator<Item = &Step> {
+        let blocked = self.log.unfinished().filter(|step| step.status == Status::Blocked);
+        blocked.map(|step| (step.thread, step)).collect::<BTreeMap<_, _>>().into_values()
+    }
+
+    /// The places in the code that tell this failure from others with the same symptom.
+    pub fn failing_sites(&self, symptom: Symptom) -> BTreeSet<u64> {
+        match symptom {
+            Symptom::Ended(Ending::Deadlock, _) => self.waits().map(|step| step.site).collect(),
+            // One thread runs at a time, so the last step is that of the thread that ended the program.
+            Symptom::Ended(Ending::Signal, _) => {
+                self.log.steps.last().map(|step| step.site).into_iter().collect()
+            }
+            _ => BTreeSet::new(),
         }
     }
 

@@ -19,10 +19,10 @@ pub use self::describe::Describer;
 pub use self::execution::{Execution, Symptom};
 pub use self::pool::{Pool, Stop};
 pub use self::relax::Relaxer;
-pub use self::search::{Method, Search, Settings};
+pub use self::search::{Found, Method, Search, Settings};
 pub use self::seeded::Shard;
 pub use self::shrink::{Shrunk, shrink};
-pub use self::verdict::verdict;
+pub use self::verdict::{classes_if_complete, verdict};
 use crate::error::Diagnose;
 
 #[derive(Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 //! Orders are placed ahead to keep the machines busy, but executions are taken in a fixed sequence. So the
 //! result does not depend on how many machines there are.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use irs_sched::search::{Dpor, History, Move, Order, Step};
@@ -14,6 +14,8 @@ use super::{Execution, Pool, Relaxer, Shard, Stop, Symptom, seeded};
 
 /// The combined search gives one run in four to DPOR at first, and after this many, three in four.
 const EARLY_RUNS: u64 = 1_000;
+/// Each keeps an execution and takes a shrinking. Further ways to fail are only counted.
+const MOST_FOUND: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Method {
@@ -34,12 +36,16 @@ pub struct Settings {
     pub runs: u64,
     pub timeout: Option<Duration>,
     pub fail_on_race: bool,
+    pub keeps_going: bool,
     /// A compiled trace that every execution obeys, or nothing.
     pub plan: Vec<u8>,
 }
 
+/// One way to fail, with the first run that did so.
 pub struct Found {
     pub run: u64,
+    pub count: u64,
+    sites: BTreeSet<u64>,
     pub symptom: Symptom,
     pub execution: Execution,
 }
@@ -51,7 +57,7 @@ pub struct Search<'a> {
     pub relaxer: Option<Relaxer>,
     pub runs: u64,
     pub failures: u64,
-    pub first_failure: Option<Found>,
+    pub found: Vec<Found>,
     pub races: BTreeMap<Sites, Race>,
     /// Where the program did something else under the same schedule, with what it did the first time.
     pub unrepeatable: Option<(usize, Option<Step>)>,
@@ -77,7 +83,7 @@ impl<'a> Search<'a> {
             relaxer: None,
             runs: 0,
             failures: 0,
-            first_failure: None,
+            found: Vec::new(),
             races: BTreeMap::new(),
             unrepeatable: None,
             was_cut_short: false,
@@ -106,7 +112,7 @@ impl<'a> Search<'a> {
             Method::Dpor => dpor.is_over() || self.unrepeatable.is_some(),
             _ => dpor.is_complete() && self.unrepeatable.is_none(),
         });
-        !is_exhausted && self.runs < self.settings.runs && (self.failures == 0 || self.relaxer.is_some())
+        !is_exhausted && self.runs < self.settings.runs && (self.failures == 0 || self.settings.keeps_going)
     }
 
     fn run_one(&mut self) -> Result<(), Stop> {
@@ -139,10 +145,21 @@ impl<'a> Search<'a> {
             }
         }
         if let Some(symptom) = symptom {
-            self.failures += 1;
-            self.first_failure.get_or_insert(Found { run: self.runs, symptom, execution });
+            self.note_failure(symptom, execution);
         }
         Ok(())
+    }
+
+    fn note_failure(&mut self, symptom: Symptom, execution: Execution) {
+        self.failures += 1;
+        let (sites, has_room) = (execution.failing_sites(symptom), self.found.len() < MOST_FOUND);
+        match self.found.iter_mut().find(|found| found.symptom == symptom && found.sites == sites) {
+            Some(found) => found.count += 1,
+            None if has_room => {
+                self.found.push(Found { run: self.runs, count: 1, sites, symptom, execution })
+            }
+            None => {}
+        }
     }
 
     /// The first schedule is run twice, to see whether the program repeats itself.

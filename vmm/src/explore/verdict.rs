@@ -15,6 +15,15 @@ const BLIND_SPOTS: [(Caveat, &str); 4] = [
     (Caveat::Outside, "threads were woken from outside the process, at moments that we did not choose"),
 ];
 
+/// How many classes of schedule there are, if each has been run.
+pub fn classes_if_complete(search: &Search) -> Option<u64> {
+    let is_doubtful = BLIND_SPOTS.iter().any(|it| search.pool.has_met(it.0))
+        || search.unrepeatable.is_some()
+        || search.was_cut_short;
+    let dpor = search.dpor.as_ref().filter(|dpor| dpor.is_complete() && !dpor.gaps.too_large && !is_doubtful);
+    dpor.map(|dpor| dpor.classes)
+}
+
 /// The verdict, and then what qualifies it.
 pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> Vec<String> {
     let Search { runs, failures, .. } = *search;
@@ -35,10 +44,8 @@ pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> V
     if search.was_cut_short {
         doubts.push("an execution had more steps than the log holds, and the rest went unexamined".into());
     }
-    let classes =
-        search.dpor.as_ref().filter(|dpor| dpor.is_complete() && doubts.is_empty()).map(|dpor| dpor.classes);
     let in_runs = if runs == 1 { "1 run".into() } else { format!("{runs} runs") };
-    let headline = match (&search.first_failure, classes) {
+    let headline = match (search.found.first(), classes_if_complete(search)) {
         (None, Some(1)) => {
             format!("the only class of schedule passes, under sequential consistency ({in_runs})")
         }
@@ -46,12 +53,13 @@ pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> V
             format!("all {all} classes of schedule pass, under sequential consistency ({in_runs})")
         }
         (None, None) => format!("none failed in {in_runs}, search incomplete"),
-        (Some(found), _) if search.relaxer.is_none() => {
+        (Some(found), _) if !search.settings.keeps_going => {
             format!("run {} failed: {}", found.run, found.symptom)
         }
-        (Some(found), _) => {
-            format!("{failures} of {in_runs} failed; run {} failed: {}", found.run, found.symptom)
+        (Some(_), Some(all)) => {
+            format!("{failures} of {in_runs} failed, and all {all} classes of schedule were run")
         }
+        (Some(_), None) => format!("{failures} of {in_runs} failed, search incomplete"),
     };
     let assumptions = [
         (

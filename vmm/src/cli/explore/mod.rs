@@ -1,30 +1,30 @@
 //! `irs-vmm explore [OPTIONS] -- PROGRAM`.
 
-use std::ffi::{OsStr, OsString};
-use std::fs::File;
+mod failures;
+
+use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use irs_abi::schedule::Ending;
 use irs_sched::plan;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::run::EXIT_SIGNAL_BASE;
 use super::{Voice, guest, say};
 use crate::error::Failure;
 use crate::explore::{self, Describer, Error, Method, Pool, Relaxer, Search, Settings, Shard, Stop};
 use crate::monitor::{Monitor, Schedule};
 use crate::region::Region;
+use crate::report::{self, RaceReport, SearchReport};
 use crate::toolchain::program::{self, Kind};
-use crate::trace_file::{TraceFile, abridge, printable};
+use crate::trace_file::TraceFile;
 use crate::{memory_file, session, text_output};
 
 const EXIT_FOUND: u8 = 1;
-const EXIT_SIGNAL_BASE: u8 = 128;
 const USUAL_RUNS: u64 = 10_000;
-const LINES_SHOWN: usize = 12;
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
 /// A pipe that stays silent for this long is taken to hold no input.
 const INPUT_PATIENCE: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
@@ -32,7 +32,7 @@ const INPUT_PATIENCE: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(mut_arg("timeout", |arg| arg.help("End the search after this long; 0 means never")))]
-#[command(mut_arg("out", |arg| arg.hide(true)))]
+#[command(mut_arg("out", |arg| arg.hide(true)), mut_arg("gdb_kernel", |arg| arg.hide(true)))]
 pub struct Options {
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", last = true, required = true)]
@@ -43,12 +43,18 @@ pub struct Options {
     /// Write the failing trace to FILE [default: a fresh name]
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
+    /// Go on past failures, and save a trace for each different one
+    #[arg(long)]
+    keep_going: bool,
     /// Go on past failures, by dpor, and write ever looser safe traces to DIR
     #[arg(long, value_name = "DIR", conflicts_with_all = ["trace", "shard"])]
     relax: Option<PathBuf>,
     /// Try only schedules that this trace admits, by pct and random
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// Which trace, from 1, of a file that holds several
+    #[arg(long, value_name = "N", requires = "trace")]
+    trace_index: Option<usize>,
     /// End the search after N executions [default: 10000, or no limit for dpor]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     runs: Option<u64>,
@@ -70,32 +76,66 @@ pub struct Options {
     /// Write a line to FILE for each run, the same for runs of one class
     #[arg(long, value_name = "FILE")]
     classes: Option<PathBuf>,
+    /// Write what the search found to FILE, as JSON
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
     #[command(flatten)]
     voice: Voice,
     #[command(flatten)]
     guest: guest::Options,
 }
 
+/// The machines of a search, and what they run.
+struct Machines {
+    pool: Pool,
+    accel: &'static str,
+    program: PathBuf,
+}
+
 pub fn run(options: Options) -> Result<u8, Failure> {
     let mut settings = options.settings()?;
     let relaxer = options.relax.as_deref().map(Relaxer::new).transpose()?;
-    let (pool, program) = options.start_machines(&mut settings)?;
+    let Machines { pool, accel, program } = options.start_machines(&mut settings)?;
     let mut search = Search::new(&pool, settings);
     (search.relaxer, search.classes) = (relaxer, options.classes.as_ref().map(|_| Vec::new()));
-    let stop = run_with_progress(&mut search, options.voice).err();
-    let mut interruption = match stop {
-        Some(Stop::Failed(failure)) => return Err(failure),
-        Some(Stop::Interrupted(signal)) => Some(signal),
+    let interruption = match run_with_progress(&mut search, options.voice) {
+        Err(Stop::Failed(failure)) => return Err(failure),
+        Err(Stop::Interrupted(signal)) => Some(signal),
         _ => None,
     };
+    let time = pool.elapsed();
+    let (mut races, mut saved) = Default::default();
     if let Some(describer) = pool.symbols().map(Describer) {
         let is_unmodified = program::classify(&program).is_ok_and(|kind| matches!(kind, Kind::Unmodified));
-        options.tell(&search, &describer, is_unmodified)?;
-        interruption = options.save_failure(&search, &describer, &program)?.or(interruption);
+        races = describer.races(search.races.values());
+        options.tell(&search, &describer, &races, is_unmodified)?;
+        saved = failures::save(&options, &search, &describer, &program)?;
     }
-    interruption.inspect(|_| say("irs-vmm: interrupted"));
-    let found = if search.failures > 0 { EXIT_FOUND } else { 0 };
-    Ok(interruption.map_or(found, |signal| EXIT_SIGNAL_BASE + signal as u8))
+    let complete = explore::classes_if_complete(&search).is_some();
+    let (outcome, exit_code) = match saved.interruption.or(interruption) {
+        Some(signal) => {
+            say("irs-vmm: interrupted");
+            ("interrupted", EXIT_SIGNAL_BASE + signal as u8)
+        }
+        None if search.failures > 0 => ("failed", EXIT_FOUND),
+        None => (if complete { "verified" } else { "incomplete" }, 0),
+    };
+    if let Some(path) = &options.report {
+        let facts = SearchReport {
+            accel,
+            vcpus: options.guest.vcpus,
+            outcome,
+            exit_code,
+            run_ns: time.as_nanos() as u64,
+            executions: search.runs,
+            classes: search.dpor.as_ref().map(|dpor| dpor.classes),
+            complete,
+            failures: saved.failures,
+            races,
+        };
+        report::write(path, &facts)?;
+    }
+    Ok(exit_code)
 }
 
 impl Options {
@@ -108,10 +148,13 @@ impl Options {
             _ if self.guest.out.is_some() => {
                 Err(Error::Usage("a search keeps no files; use --out when you replay"))
             }
+            _ if self.guest.gdb_kernel.is_some() => {
+                Err(Error::Usage("a search cannot be debugged; use --gdb-kernel when you replay"))
+            }
             (_, Some(_)) => Ok(Method::Dpor),
             (method, None) => Ok(method),
         }?;
-        let trace = self.trace.as_deref().map(|path| TraceFile::load(path, None)).transpose()?;
+        let trace = self.trace.as_deref().map(|path| TraceFile::load(path, self.trace_index)).transpose()?;
         Ok(Settings {
             method,
             seed: self.seed,
@@ -119,6 +162,7 @@ impl Options {
             runs: self.runs.unwrap_or(if method == Method::Dpor { u64::MAX } else { USUAL_RUNS }),
             timeout: None,
             fail_on_race: self.fail_on_race,
+            keeps_going: self.keep_going || self.relax.is_some(),
             plan: match trace {
                 Some(file) if file.trace().recording().is_some() => {
                     return Err(Error::Usage(
@@ -131,14 +175,14 @@ impl Options {
         })
     }
 
-    /// Also gives the program's path, and moves `--timeout` from the machines to the search.
-    fn start_machines(&self, settings: &mut Settings) -> Result<(Pool, PathBuf), Failure> {
+    /// Moves `--timeout` from the machines to the search.
+    fn start_machines(&self, settings: &mut Settings) -> Result<Machines, Failure> {
         let input = read_input(self.voice).map_err(session::Error::Host)?;
-        let (mut pool, mut program) = (Pool::default(), PathBuf::new());
+        let (mut pool, mut accel, mut program) = (Pool::default(), "", PathBuf::new());
         for job in 0..self.jobs {
             let voice = Voice { quiet: self.voice.quiet || job > 0, ..self.voice };
             let mut session = self.guest.session(self.command.clone(), None, voice)?;
-            program.clone_from(&session.job.program);
+            (accel, program) = (session.backend.name(), session.job.program.clone());
             if program::classify(&program).is_ok_and(|kind| matches!(kind, Kind::Static | Kind::Go)) {
                 return Err(Error::Usage(
                     "we cannot schedule the threads of a statically linked or Go program",
@@ -161,11 +205,17 @@ impl Options {
             region.schedule().settings.search_limit.store(limit.as_nanos() as u64, Relaxed);
             pool.add(session, region);
         }
-        Ok((pool, program))
+        Ok(Machines { pool, accel, program })
     }
 
-    fn tell(&self, search: &Search, describer: &Describer, is_unmodified: bool) -> Result<(), Failure> {
-        describer.races(search.races.values()).iter().for_each(|race| say(format_args!("irs-vmm: {race}")));
+    fn tell(
+        &self,
+        search: &Search,
+        describer: &Describer,
+        races: &[RaceReport],
+        is_unmodified: bool,
+    ) -> Result<(), Failure> {
+        races.iter().for_each(|race| say(format_args!("irs-vmm: {race}")));
         let seconds = search.pool.elapsed().as_secs_f64();
         self.voice.note(format_args!(
             "searched for {seconds:.2} s, at {:.0} runs a second",
@@ -185,63 +235,6 @@ impl Options {
             })?;
         }
         Ok(())
-    }
-
-    /// Shrinks, saves and explains the first failure. Gives the signal that cut this short, if one did.
-    fn save_failure(
-        &self,
-        search: &Search,
-        describer: &Describer,
-        program: &Path,
-    ) -> Result<Option<i32>, Failure> {
-        let Some(found) = &search.first_failure else { return Ok(None) };
-        // With the stream closed there is nobody to tell.
-        let _ = io::stdout().write_all(&found.execution.output).and_then(|()| io::stdout().flush());
-        let list = |lines: Vec<String>| {
-            let total = lines.len();
-            abridge(lines.into_iter(), total, LINES_SHOWN)
-                .iter()
-                .for_each(|line| say(format_args!("  {line}")));
-        };
-        if found.execution.ending == Ending::Deadlock {
-            list(describer.waits(&found.execution));
-        }
-        let shrunk = explore::shrink(search.pool, &found.execution, found.symptom, self.seed);
-        let trace = describer.annotate(&shrunk.orderings, &found.execution, found.symptom)?;
-        let path = self.record.clone().map_or_else(|| fresh_name(program), Ok)?;
-        text_output::write(&path, |out| trace.write_vc(out))?;
-
-        let (kept, of, name) = (shrunk.orderings.len(), shrunk.of, path.display());
-        match shrunk.confirmed {
-            Some(runs) => {
-                say(format_args!(
-                    "irs-vmm: {name} keeps {kept} of {of} orderings, and failed in {runs} of {runs} varied schedules"
-                ));
-                list(shrunk.orderings.iter().map(|ordering| Describer::ordering(&trace, ordering)).collect());
-            }
-            None => say(format_args!(
-                "irs-vmm: {name} has all {of} orderings of that run; it is not confirmed to fail every time"
-            )),
-        }
-        let rest = self.replay_words(&path);
-        say(format_args!("replay: irs-vmm {rest}\ndebug:  irs-vmm --gdb 1234 {rest}"));
-        say(format_args!(
-            "show:   irs-vmm trace show {} -o {}",
-            quoted(path.as_ref()),
-            quoted(path.with_extension("html").as_ref())
-        ));
-        match shrunk.stop {
-            Some(Stop::Failed(failure)) => Err(failure),
-            Some(Stop::Interrupted(signal)) => Ok(Some(signal)),
-            _ => Ok(None),
-        }
-    }
-
-    fn replay_words(&self, trace: &Path) -> String {
-        let seed = (self.seed != 0).then(|| ["--seed".into(), self.seed.to_string().into()]);
-        let schedule = seed.into_iter().flatten().chain(["--trace".into(), trace.into(), "--".into()]);
-        let words = self.guest.words().into_iter().chain(schedule).chain(self.command.iter().cloned());
-        words.map(|word: OsString| quoted(&word)).collect::<Vec<_>>().join(" ")
     }
 }
 
@@ -272,25 +265,4 @@ fn read_input(voice: Voice) -> io::Result<Vec<u8>> {
         _ => _ = stdin.read_to_end(&mut input)?,
     }
     Ok(input)
-}
-
-/// Creates the file, so that another search cannot take the same name.
-fn fresh_name(program: &Path) -> Result<PathBuf, Error> {
-    let stem = program.file_name().unwrap_or_default().to_string_lossy();
-    for number in 1_u64.. {
-        let path = PathBuf::from(format!("{stem}-failure-{number}.vc"));
-        match File::create_new(&path) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            Err(source) => return Err(Error::Write { path, source }),
-            Ok(_) => return Ok(path),
-        }
-    }
-    unreachable!("no folder holds that many files")
-}
-
-/// As a shell would want it.
-fn quoted(word: &OsStr) -> String {
-    let word = printable(&word.to_string_lossy());
-    let is_plain = !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./=:,+@".contains(c));
-    if is_plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

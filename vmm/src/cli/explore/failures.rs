@@ -1,0 +1,134 @@
+//! Shrinks, saves and explains each failure that a search has found.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use irs_abi::schedule::Ending;
+
+use super::Options;
+use crate::cli::say;
+use crate::error::Failure;
+use crate::explore::{self, Describer, Error, Found, Search, Stop};
+use crate::report::FailureReport;
+use crate::shell::quoted;
+use crate::text_output;
+use crate::trace_file::abridge;
+
+const LINES_SHOWN: usize = 12;
+
+#[derive(Default)]
+pub struct Saved {
+    pub failures: Vec<FailureReport>,
+    /// The signal that cut the shrinking short. Every failure still has a trace.
+    pub interruption: Option<i32>,
+}
+
+pub fn save(
+    options: &Options,
+    search: &Search,
+    describer: &Describer,
+    program: &Path,
+) -> Result<Saved, Failure> {
+    let mut saved = Saved::default();
+    for (number, found) in (1..).zip(&search.found) {
+        if search.settings.keeps_going {
+            let Found { run, symptom, count, .. } = found;
+            let others =
+                if *count > 1 { format!(", and {} more in the same way", count - 1) } else { String::new() };
+            say(format_args!("irs-vmm: run {run} failed{others}: {symptom}"));
+        }
+        show_ending(found, describer);
+        let shrunk = explore::shrink(search.pool, &found.execution, found.symptom, options.seed);
+        let trace = describer.annotate(&shrunk.orderings, &found.execution, found.symptom)?;
+        let path = match &options.record {
+            Some(path) => numbered(path, number),
+            None => fresh_name(program)?,
+        };
+        text_output::write(&path, |out| trace.write_vc(out))?;
+
+        let (kept, of, name) = (shrunk.orderings.len(), shrunk.of, path.display());
+        let orderings: Vec<_> = shrunk.orderings.iter().map(|it| Describer::ordering(&trace, it)).collect();
+        match shrunk.confirmed {
+            Some(runs) => {
+                say(format_args!(
+                    "irs-vmm: {name} keeps {kept} of {of} orderings, and failed in {runs} of {runs} varied schedules"
+                ));
+                list(&orderings);
+            }
+            None => say(format_args!(
+                "irs-vmm: {name} has all {of} orderings of that run; it is not confirmed to fail every time"
+            )),
+        }
+        show_commands(options, &path);
+        saved.failures.push(FailureReport {
+            run: found.run,
+            count: found.count,
+            symptom: found.symptom.to_string(),
+            trace: name.to_string(),
+            confirmed: shrunk.confirmed.is_some(),
+            orderings,
+        });
+        match shrunk.stop {
+            Some(Stop::Failed(failure)) => return Err(failure),
+            Some(Stop::Interrupted(signal)) => saved.interruption = Some(signal),
+            _ => {}
+        }
+    }
+    Ok(saved)
+}
+
+fn show_ending(found: &Found, describer: &Describer) {
+    // With the stream closed there is nobody to tell.
+    let _ = io::stdout().write_all(&found.execution.output).and_then(|()| io::stdout().flush());
+    if found.execution.ending == Ending::Deadlock {
+        list(&describer.waits(&found.execution));
+    }
+}
+
+fn list(lines: &[String]) {
+    abridge(lines.iter().cloned(), lines.len(), LINES_SHOWN)
+        .iter()
+        .for_each(|line| say(format_args!("  {line}")));
+}
+
+fn show_commands(options: &Options, trace: &Path) {
+    let seed = (options.seed != 0).then(|| ["--seed".into(), options.seed.to_string().into()]);
+    let schedule = seed.into_iter().flatten().chain(["--trace".into(), trace.into(), "--".into()]);
+    let words = options.guest.words().into_iter().chain(schedule).chain(options.command.iter().cloned());
+    let rest = words.map(|word: OsString| quoted(word)).collect::<Vec<_>>().join(" ");
+    say(format_args!("replay: irs-vmm {rest}\ndebug:  irs-vmm --gdb 1234 {rest}"));
+    say(format_args!(
+        "show:   irs-vmm trace show {} -o {}",
+        quoted(trace),
+        quoted(trace.with_extension("html"))
+    ));
+}
+
+/// `bug.vc`, then `bug-2.vc` and so on. Standard output takes them all.
+fn numbered(path: &Path, number: u32) -> PathBuf {
+    if number == 1 || path == Path::new("-") {
+        return path.into();
+    }
+    let mut name = path.file_stem().unwrap_or_default().to_owned();
+    name.push(format!("-{number}"));
+    if let Some(extension) = path.extension() {
+        name.extend([".".as_ref(), extension]);
+    }
+    path.with_file_name(name)
+}
+
+/// Creates the file, so that another search cannot take the same name.
+fn fresh_name(program: &Path) -> Result<PathBuf, Error> {
+    let stem = program.file_name().unwrap_or_default().to_string_lossy();
+    for number in 1_u64.. {
+        let path = PathBuf::from(format!("{stem}-failure-{number}.vc"));
+        match File::create_new(&path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            Err(source) => return Err(Error::Write { path, source }),
+            Ok(_) => return Ok(path),
+        }
+    }
+    unreachable!("no folder holds that many files")
+}
