@@ -11,6 +11,7 @@ mod atomics;
 mod blocking;
 mod c11;
 pub mod cancel;
+mod channels;
 mod conditions;
 mod descriptors;
 mod futex;
