@@ -70,6 +70,31 @@ fn a_racy_cpp_program() {
     assert_deterministic_with_races(&instrumented("signature.cpp"), 4, 2);
 }
 
+#[test]
+fn a_serial_recording_replays_the_races_of_an_unmodified_program() {
+    let program = unmodified("unseen_race.c");
+    assert_eq!(native_results(&program, &[], 50, 2).len(), 2, "it does not vary by itself");
+    assert_seeds_differ(&program, "serial");
+    let folder = scratch();
+    let trace = folder.path().join("run.vc");
+    let recorded =
+        machine(0).option("--policy", "serial").option("--record", &trace).program(&program).finish();
+    // Another seed would give another order, were it not for the trace.
+    for seed in 0..soak(4, 24) {
+        let replay = machine(seed).option("--seed", seed.to_string()).option("--trace", &trace);
+        let replayed = replay.program(&program).finish();
+        assert_eq!(replayed.expect(0).says("data races included").stdout(), recorded.expect(0).stdout());
+    }
+}
+
+#[test]
+fn sockets_and_pipes_get_the_same_numbers_every_time() {
+    let program = unmodified("descriptors.c");
+    assert_eq!(native_results(&program, &[], 200, 2).len(), 2, "it does not vary by itself");
+    assert_repeats(&program, "qithread", soak(4, 24));
+    assert_replays(&program, "free", soak(2, 12));
+}
+
 fn rust_program() -> PathBuf {
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("signature");
     let build = Run::new(["cargo", "build", "--locked"]).option("--target-dir", &target);

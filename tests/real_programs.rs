@@ -17,6 +17,10 @@ fn native(words: &[&str], file: &Path) -> Vec<u8> {
 
 /// `undo` gives the input back from the output. Without it, the output must be what a native run gives.
 fn records_and_replays(command: &[&str], undo: Option<&[&str]>) {
+    records_under("qithread", command, undo);
+}
+
+fn records_under(policy: &str, command: &[&str], undo: Option<&[&str]>) {
     if irs_vmm::tool::in_path(command[0]).is_empty() {
         return skip(&format!("{} is not installed", command[0]));
     }
@@ -29,18 +33,20 @@ fn records_and_replays(command: &[&str], undo: Option<&[&str]>) {
     fs::write(&input, &text).unwrap();
 
     for backend in vm_backends() {
-        let run = |backend, vcpus, option| {
-            let run = Run::on(backend).option("--vcpus", vcpus).option(option, &trace).limit(600);
-            command[1..].iter().fold(run.program(command[0]), Run::arg).arg(&input).finish()
+        let run = |run: Run| {
+            command[1..].iter().fold(run.limit(600).program(command[0]), Run::arg).arg(&input).finish()
         };
-        let recorded = run(backend, "4", "--record");
+        let on = |backend, vcpus| Run::on(backend).option("--vcpus", vcpus);
+        let recorded = run(on(backend, "4").option("--policy", policy).option("--record", &trace));
+        // The default policy gives the right output too.
+        assert!(policy == "qithread" || run(on(backend, "4")).expect(0).output == recorded.output);
         assert!(recorded.expect(0).report("events").as_array().unwrap().len() > 1, "{}", recorded.stderr());
         fs::write(&output, &recorded.output).unwrap();
         match undo {
             Some(undo) => assert!(native(undo, &output) == text.as_bytes()),
             None => assert!(native(command, &input) == recorded.output),
         }
-        let replayed = run(soak(backend, "host"), "2", "--trace");
+        let replayed = run(on(soak(backend, "host"), "2").option("--trace", &trace));
         assert!(replayed.expect(0).output == recorded.output);
         assert_eq!(replayed.report("events"), recorded.report("events"));
     }
@@ -66,7 +72,8 @@ fn zstd() {
     records_and_replays(&["zstd", "-T4", "-c"], Some(&["zstd", "-dc"]));
 }
 
+/// A merging thread moves its parent's bounds without that node's lock, and the race decides who locks next.
 #[test]
 fn sort() {
-    records_and_replays(&["sort", "--parallel=4"], None);
+    records_under("serial", &["sort", "--parallel=4"], None);
 }

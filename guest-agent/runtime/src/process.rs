@@ -143,6 +143,7 @@ pub fn engage(mode: Mode) {
     let follows = is_searched
         || plan.is_given() && (owner || (mode == Mode::Marked && plan.coverage() == Coverage::Constraints));
     let default = match mode {
+        Mode::Unmodified if follows && settings.was_serial.load(Relaxed) != 0 => Choice::Serial,
         _ if follows || !before.monitored => Choice::Free,
         Mode::Unmodified => Choice::QITHREAD,
         Mode::Instrumented | Mode::Marked => Choice::Lockstep,

@@ -127,6 +127,12 @@ impl Run {
         self.mode == Some(Mode::Marked) && (self.is_ordered() || self.recording)
     }
 
+    /// Under `serial`, the order of all events is that of the code between them, and so of its races.
+    #[inline]
+    pub fn orders_unseen_accesses(&self) -> bool {
+        self.mode == Some(Mode::Unmodified) && self.policy == Choice::Serial
+    }
+
     #[inline]
     pub fn tracks_ownership(&self) -> bool {
         self.is_instrumented() && (self.recording || self.policy.needs_ownership())

@@ -29,8 +29,8 @@ pub enum Object {
     Io,
     /// The state behind `rand` and its kin.
     Random,
-    /// The memory that marked events use, which we cannot see.
-    Marked,
+    /// The memory that marked events or uninstrumented code use.
+    UnseenMemory,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,4 +1,7 @@
 //! One thread at a time. The seed picks who, and for how long.
+//!
+//! A thread is set aside only as it comes to an event, never as it leaves one. So the code after an event
+//! runs in one piece with it, and the order of the events is enough to repeat that code's races.
 
 use alloc::vec::Vec;
 
@@ -9,6 +12,8 @@ use crate::Thread;
 pub struct Serial {
     slicer: Slicer,
     current: Option<Slice>,
+    /// Whether the current slice ends at the thread's next event.
+    is_spent: bool,
     /// Stopped threads. One with its work known waits to run, and one without waits for the turn.
     waiting: Vec<(Thread, Option<u64>)>,
     decision: Option<Decision>,
@@ -16,7 +21,13 @@ pub struct Serial {
 
 impl Serial {
     pub fn new(seed: u64) -> Self {
-        Self { slicer: Slicer::new(seed), current: None, waiting: Vec::new(), decision: None }
+        Self {
+            slicer: Slicer::new(seed),
+            current: None,
+            is_spent: false,
+            waiting: Vec::new(),
+            decision: None,
+        }
     }
 
     fn end_slice(&mut self, thread: Thread) {
@@ -25,9 +36,9 @@ impl Serial {
         }
     }
 
-    fn set_aside(&mut self, thread: Thread, work: u64) {
+    fn set_aside(&mut self, thread: Thread, work: Option<u64>) {
         self.end_slice(thread);
-        self.waiting.push((thread, Some(work)));
+        self.waiting.push((thread, work));
     }
 }
 
@@ -41,16 +52,17 @@ impl Policy for Serial {
             slice.charge(work);
         }
         match want {
+            Want::Turn(_) if self.is_spent => self.set_aside(thread, None),
             Want::Turn(_) => self.decision = Some(Decision::Turn(thread)),
-            Want::Budget => self.set_aside(thread, work),
+            Want::Budget => self.set_aside(thread, Some(work)),
         }
     }
 
     fn finish(&mut self, thread: Thread, deed: Deed, work: u64) {
-        match self.current.as_mut().and_then(|slice| slice.after_turn(deed, work)) {
-            Some(budget) => self.decision = Some(Decision::Run(thread, budget)),
-            None => self.set_aside(thread, work),
-        }
+        let Some(slice) = &mut self.current else { return self.set_aside(thread, Some(work)) };
+        let budget = slice.after_turn(deed, work);
+        self.is_spent |= budget.is_none();
+        self.decision = Some(Decision::Run(thread, budget.unwrap_or(1)));
     }
 
     fn remove(&mut self, thread: Thread) {
@@ -64,6 +76,7 @@ impl Policy for Serial {
         }
         let pick = self.slicer.rng.below(self.waiting.len() as u64);
         let (thread, work) = self.waiting.swap_remove(pick as usize);
+        self.is_spent = false;
         let slice = self.current.insert(self.slicer.draw(thread, work));
         Some(if work.is_some() { Decision::Run(thread, slice.left()) } else { Decision::Turn(thread) })
     }

@@ -9,8 +9,15 @@ use crate::{Kind, Stamp, Thread};
 const LONGEST_ACCESS: u64 = 1 << 24;
 /// No address has this bit, so objects and memory never overlap.
 const OBJECT: u64 = 1 << 62;
-const NAMED: [Object; 7] =
-    [Object::Births, Object::Clock, Object::Heap, Object::Output, Object::Io, Object::Random, Object::Marked];
+const NAMED: [Object; 7] = [
+    Object::Births,
+    Object::Clock,
+    Object::Heap,
+    Object::Output,
+    Object::Io,
+    Object::Random,
+    Object::UnseenMemory,
+];
 
 /// Bytes of memory, or one of the engine's objects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -95,7 +95,7 @@ pub fn examine(job: &Job, schedule: &Schedule, voice: Voice) -> Option<Identity>
         }
         _ => {}
     }
-    let recording = schedule.trace.as_ref().and_then(|file| file.trace().recording());
+    let recording = schedule.recording();
     let identity = (recording.is_some() || schedule.record.is_some()).then(|| identify(job))?;
     // The bundled program is no file of the host's, and is never what was recorded.
     if let Some(recording) = recording.filter(|_| kind.is_some()) {

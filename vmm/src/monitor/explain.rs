@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use irs_abi::schedule::{Activity, Departure, Mode};
+use irs_sched::policy::Choice;
 use irs_sched::{Thread, checksum};
 use irs_trace::Constraint;
 
@@ -123,6 +124,12 @@ impl Explainer<'_> {
 
     fn cannot_follow(&self, lines: Vec<String>) -> Explanation {
         let help = match self.trace.and_then(|file| file.trace().recording()) {
+            Some(recording)
+                if self.threads.mode == Some(Mode::Unmodified)
+                    && recording.policy != Choice::Serial.name() =>
+            {
+                "the program or its input may have changed, or it has a data race; record it again, with --policy serial to keep its races"
+            }
             Some(_) => {
                 "the program or its input may have changed since this was recorded; record it again with --record"
             }

@@ -103,14 +103,11 @@ impl Monitor {
     }
 }
 
-fn recording_of(schedule: &Schedule) -> Option<&Recording> {
-    schedule.trace.as_ref()?.trace().recording()
-}
-
 /// A thread that made fewer events than it did in a recording, though the program ended by itself.
 fn fell_short(schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Option<u32> {
     let was_killed = matches!(ending, Ending::Exited(status) if matches!(status.signal(), Some(libc::SIGKILL | libc::SIGPIPE)));
-    let recording = recording_of(schedule)
+    let recording = schedule
+        .recording()
         .filter(|recording| !was_killed && recording.ending != irs_trace::Ending::Interrupted)?;
     (1..)
         .zip(&recording.threads)
@@ -170,8 +167,7 @@ fn has_caveat(page: &Page, caveat: Caveat) -> bool {
 
 fn warnings(page: &Page, schedule: &Schedule, threads: &Threads, ending: &Ending<Verdict>) -> Vec<String> {
     let mut warnings = Vec::new();
-    if has_caveat(page, Caveat::OtherProcess)
-        && (schedule.record.is_some() || recording_of(schedule).is_some())
+    if has_caveat(page, Caveat::OtherProcess) && (schedule.record.is_some() || schedule.recording().is_some())
     {
         warnings.push("warning: several processes had threads, and a recording holds only the first".into());
     }
@@ -204,8 +200,10 @@ fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) 
         };
     };
     let sees_races = mode == Mode::Instrumented;
-    let mut promise = match (recording_of(schedule), policy.order()) {
-        (Some(_), _) if sees_races => "replays the recorded run, data races included",
+    let replays_races =
+        sees_races || (mode == Mode::Unmodified && policy == Choice::Serial && schedule.replays_serial());
+    let mut promise = match (schedule.recording(), policy.order()) {
+        (Some(_), _) if replays_races => "replays the recorded run, data races included",
         (Some(_), _) if mode == Mode::Marked => "replays the recorded order of marked events",
         (Some(_), _) => "replays the recorded run, if it has no data race",
         (None, Order::Nothing) if schedule.trace.is_some() => {
@@ -220,12 +218,12 @@ fn summary(page: &Page, schedule: &Schedule, threads: &Threads, policy: Choice) 
         (None, _) => "repeats with this seed, if it has no data race",
     }
     .to_owned();
-    let promises =
-        policy.order() != Order::Nothing || recording_of(schedule).is_some() || schedule.record.is_some();
+    let involves_recording = schedule.recording().is_some() || schedule.record.is_some();
+    let promises = policy.order() != Order::Nothing || involves_recording;
     for &caveat in Caveat::ALL.iter().filter(|&&caveat| promises && has_caveat(page, caveat)) {
         promise += match caveat {
             Caveat::Outside => ", but the timing of outside events had a say",
-            Caveat::UnseenAtomics if policy == Choice::Serial && schedule.record.is_none() => "",
+            Caveat::UnseenAtomics if policy == Choice::Serial && !involves_recording => "",
             Caveat::UnseenAtomics => {
                 ", but it synchronises through atomics that only `irs-vmm cc` would make visible"
             }

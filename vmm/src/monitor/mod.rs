@@ -26,6 +26,7 @@ use irs_abi::schedule::{Call, Departure, Page};
 use irs_sched::gate::Gate;
 use irs_sched::policy::Choice;
 use irs_sched::{Thread, plan};
+use irs_trace::Recording;
 
 pub use self::findings::{Findings, Identity};
 use self::outside::OutsideLog;
@@ -55,6 +56,15 @@ pub struct Schedule {
 }
 
 impl Schedule {
+    /// The header of the trace, if that is a recording.
+    pub fn recording(&self) -> Option<&Recording> {
+        self.trace.as_ref()?.trace().recording()
+    }
+
+    fn replays_serial(&self) -> bool {
+        self.recording().is_some_and(|recording| recording.policy == Choice::Serial.name())
+    }
+
     /// For a `feature` that needs all threads to work on one memory.
     pub fn refuse_isolation(&self, feature: &'static str) -> Result<(), Error> {
         if self.policy.is_some_and(Choice::isolates) { Err(Error::Isolated(feature)) } else { Ok(()) }
@@ -126,7 +136,7 @@ impl Monitor {
             schedule.refuse_isolation(if schedule.trace.is_some() { "--trace" } else { "--record" })?;
         }
         let plan = schedule.trace.as_ref().map(|file| plan::compile(file.trace())).unwrap_or_default();
-        let calls = outside::encode_calls(schedule.trace.as_ref().and_then(|file| file.trace().recording()));
+        let calls = outside::encode_calls(schedule.recording());
         let calls_at = plan.len().next_multiple_of(PAGE_BYTES);
         if calls_at + calls.len() > region::PLAN.len() {
             return Err(Error::PlanTooLarge(calls_at + calls.len()));
@@ -147,6 +157,7 @@ impl Monitor {
         settings.gate.store(schedule.gate.code(), Relaxed);
         settings.record.store(schedule.record.is_some().into(), Relaxed);
         settings.real_time.store(schedule.real_time.into(), Relaxed);
+        settings.was_serial.store(schedule.replays_serial().into(), Relaxed);
         settings.policy.set(schedule.policy.map(|policy| policy.to_string()).unwrap_or_default().as_bytes());
 
         let state = State {

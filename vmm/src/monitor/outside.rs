@@ -74,7 +74,7 @@ impl Monitor {
     pub fn connect(self: &Arc<Self>, streams: &mut Streams) -> io::Result<()> {
         let kind = FileType::from_raw_mode(rustix::fs::fstat(&streams.input)?.st_mode);
         let state = self.state();
-        let recording = state.schedule.trace.as_ref().and_then(|file| file.trace().recording());
+        let recording = state.schedule.recording();
         if let Some(recording) =
             recording.filter(|it| !it.input.is_empty() && kind == FileType::CharacterDevice)
         {

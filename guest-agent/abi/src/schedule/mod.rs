@@ -55,6 +55,8 @@ pub struct Settings {
     pub gate: AtomicU32,
     pub record: AtomicU32,
     pub real_time: AtomicU32,
+    /// Whether the plan was recorded under `serial`.
+    pub was_serial: AtomicU32,
     /// Empty for the default.
     pub policy: Text<128>,
     /// This part changes throughout a run under a debugger.

@@ -51,7 +51,7 @@ fn give_in_turn(hint: Option<Hint>) {
 /// The ends of a deterministic section are events, because a replay must order what lies between them.
 fn delimit_section(enters: bool) {
     if let Some(mut visit) = Visit::enter_if_ordering() {
-        visit.event(Kind::Hint, |attempt| attempt.touch(Object::Marked));
+        visit.event(Kind::Hint, |attempt| attempt.touch(Object::UnseenMemory));
         visit.hint(Hint::Whole(enters));
     }
 }

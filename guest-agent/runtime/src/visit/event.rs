@@ -195,7 +195,7 @@ impl Visit {
         if run::get().marked_events_take_turns() {
             self.take_turn(Kind::Marked);
             self.deed = Deed::Other;
-            let earlier = self.scheduler().engine.touch(Object::Marked, role.next_stamp());
+            let earlier = self.scheduler().engine.touch(Object::UnseenMemory, role.next_stamp());
             earlier.into_iter().for_each(|earlier| record::order(role, earlier));
         }
         role.slot.count.store(role.count() + 1, Relaxed);
@@ -368,7 +368,8 @@ impl Visit {
         });
         let Some(role) = role else { return traded };
         if run.recording {
-            let objects = touched.into_iter().flatten().chain(traded);
+            let unseen = run.orders_unseen_accesses().then_some(Object::UnseenMemory);
+            let objects = touched.into_iter().flatten().chain(traded).chain(unseen);
             let earlier = objects.filter_map(|object| scheduler.engine.touch(object, role.next_stamp()));
             earlier.chain(follows).for_each(|earlier| record::order(role, earlier));
         }

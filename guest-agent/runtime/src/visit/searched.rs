@@ -58,7 +58,7 @@ impl Visit {
 
     pub fn log_marked(&mut self) {
         search::log(
-            self.step(Kind::Marked, [Touch::new(Place::object(Object::Marked), Use::Write)].into()),
+            self.step(Kind::Marked, [Touch::new(Place::object(Object::UnseenMemory), Use::Write)].into()),
             0,
         );
     }
