@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::support::scheduled::machine;
 use crate::support::{IRS_VMM, Run, compile, repository, scratch, soak, vm_backends};
 
 /// Searched in a VM even outside the soak.
@@ -143,8 +144,8 @@ fn a_buggy_program_passes_under_its_safe_trace() {
         .join(said.lines().find_map(|line| line.split_once("loosest safe trace is ")).unwrap().1);
     let random = explore("host").directory(folder.path()).option("--runs", "1000").option("--trace", &safe);
     random.program(&program).finish().expect(0).says("none failed in 1000 runs, search incomplete");
-    for _ in 0..soak(5, 1000) {
-        Run::on(soak("host", vm())).option("--trace", &safe).program(&program).finish().expect(0);
+    for index in 0..soak(4, 1000) {
+        machine(index % 8).option("--trace", &safe).program(&program).finish().expect(0);
     }
 }
 

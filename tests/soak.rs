@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, panic, process, thread};
 
 use irs_sched::gate::GATES;
 use irs_sched::policy::{Choice, Order};
-use irs_vmm::machine::kvm;
 
-use crate::support::scheduled::{instrumented, unmodified};
+use crate::support::scheduled::{instrumented, machine, machine_shape, unmodified};
 use crate::support::{Finished, IRS_VMM, Run, backends, compile, repository, scratch, soak};
 
 const TIMEOUT_SECONDS: u64 = 240;
@@ -86,47 +86,55 @@ fn judge(job: &Job, done: &Finished, mark: &str) -> &'static str {
     }
 }
 
-fn tally(runs: usize, jobs: &[Job]) -> BTreeMap<(&'static str, &'static str), usize> {
-    let mut backends = backends();
-    backends.extend((soak(false, true) && kvm::probe() == kvm::Host::Software).then_some("kvm"));
-    let vcpus = soak(&["2", "4"][..], &["2", "1", "4", "8"]);
-    let mut tally = BTreeMap::new();
-    for index in 0..runs {
-        let mark = format!("{}-{index}", process::id());
-        let [job, backend, count, ..] = *blake3::hash(&index.to_le_bytes()).as_bytes();
-        let (job, backend) =
-            (&jobs[usize::from(job) % jobs.len()], backends[usize::from(backend) % backends.len()]);
-        let run = Run::on(backend).option("--vcpus", vcpus[usize::from(count) % vcpus.len()]);
-        // Software KVM's boot grows with the memory.
-        let run = if backend == "kvm" { run.option("--memory", "128M") } else { run };
-        let run = run.option("--timeout", TIMEOUT_SECONDS.to_string()).limit(4 * TIMEOUT_SECONDS);
-        let run = job.on(run.host_env(MARK, &mark));
-        // `finish` panics if not even --timeout ends the run.
-        let done = panic::catch_unwind(panic::AssertUnwindSafe(|| run.finish())).ok();
-        let verdict = done.as_ref().map_or("hung", |done| judge(job, done, &mark));
-        if let Some(done) = done.filter(|_| verdict != "right") {
-            println!("run {index}: {verdict}: {done}");
-        }
-        *tally.entry((verdict, backend)).or_default() += 1;
+/// Gives the verdict and the back end.
+fn run_one(index: usize, jobs: &[Job]) -> (&'static str, &'static str) {
+    let mark = format!("{}-{index}", process::id());
+    let [job, shape, ..] = *blake3::hash(&index.to_le_bytes()).as_bytes();
+    // The short form keeps to machines that other tests have booted.
+    let shape = usize::from(shape) % soak(2 * backends().len(), 256);
+    let job = &jobs[usize::from(job) % jobs.len()];
+    let run = machine(shape).option("--timeout", TIMEOUT_SECONDS.to_string()).limit(4 * TIMEOUT_SECONDS);
+    let run = job.on(run.host_env(MARK, &mark));
+    // `finish` panics if not even --timeout ends the run.
+    let done = panic::catch_unwind(panic::AssertUnwindSafe(|| run.finish())).ok();
+    let verdict = done.as_ref().map_or("hung", |done| judge(job, done, &mark));
+    if let Some(done) = done.filter(|_| verdict != "right") {
+        println!("run {index}: {verdict}: {done}");
     }
-    tally
+    (verdict, machine_shape(shape).0)
+}
+
+fn tally(runs: usize, jobs: &[Job], at_once: usize) -> BTreeMap<(&'static str, &'static str), usize> {
+    let tally = Mutex::new(BTreeMap::new());
+    thread::scope(|scope| {
+        for first in 0..at_once {
+            let tally = &tally;
+            scope.spawn(move || {
+                for verdict in (first..runs).step_by(at_once).map(|index| run_one(index, jobs)) {
+                    *tally.lock().unwrap().entry(verdict).or_default() += 1;
+                }
+            });
+        }
+    });
+    tally.into_inner().unwrap()
 }
 
 #[test]
 fn mixed_runs_on_a_busy_host() {
     let folder = scratch();
-    let jobs = jobs(folder.path().join("run.vc").to_str().unwrap());
+    let jobs = &jobs(folder.path().join("run.vc").to_str().unwrap());
     let (runs, is_over) = (soak(12, 1000), AtomicBool::new(false));
     let tally = thread::scope(|scope| {
         // In the short form, the other tests keep the cores busy.
-        for _ in 0..soak(0, thread::available_parallelism().unwrap().get()) {
+        let cores = thread::available_parallelism().unwrap().get();
+        for _ in 0..soak(0, cores) {
             scope.spawn(|| {
                 while !is_over.load(Relaxed) {
                     std::hint::spin_loop()
                 }
             });
         }
-        let tally = scope.spawn(|| tally(runs, &jobs)).join();
+        let tally = scope.spawn(move || tally(runs, jobs, soak(1, 2 * cores))).join();
         is_over.store(true, Relaxed);
         tally.unwrap()
     });

@@ -32,6 +32,10 @@ impl<'a> Case<'a> {
     pub fn new(label: impl Into<String>, backend: Backend, run: impl Fn() -> Result<Sample> + 'a) -> Self {
         Self { label: label.into(), backend, run: Box::new(run) }
     }
+
+    pub fn needs_vm(&self) -> bool {
+        !matches!(self.backend, Backend::Native | Backend::Host)
+    }
 }
 
 /// One table and one chart. Less is better, and the first row is the one that others are compared with.

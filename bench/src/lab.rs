@@ -88,6 +88,15 @@ impl Lab {
     /// Measures a figure, and prints it at once.
     pub fn measure(&self, name: &str, title: &str, unit: &'static str, cases: &[Case]) -> Result<Figure> {
         println!("\n{title}");
-        Figure::measure(name, title, unit, cases, self.repeats).inspect(|figure| print!("{figure}"))
+        let is_dear = cases.iter().all(Case::needs_vm);
+        let repeats = if is_dear { self.repeats.div_ceil(2) } else { self.repeats };
+        Figure::measure(name, title, unit, cases, repeats).inspect(|figure| print!("{figure}"))
+    }
+
+    /// The back ends at hardware speed. Software KVM takes seconds for each run, which the quick form cannot
+    /// bear.
+    pub fn fast_backends(&self) -> impl Iterator<Item = Backend> {
+        let kvm = Backend::kvm().filter(|&kvm| !self.quick || kvm != Backend::SoftwareKvm);
+        [Backend::Host].into_iter().chain(kvm)
     }
 }

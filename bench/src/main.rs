@@ -29,7 +29,7 @@ struct Options {
     /// Fewer repeats and smaller workloads
     #[arg(long)]
     quick: bool,
-    /// Timed runs of each case [default: 9, or 3 with --quick]
+    /// Timed runs of each case [default: 5, or 2 with --quick]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     repeats: Option<u32>,
     /// Use the files PROGRAM-*.vc of DIR for the thesis's programs [default: generate traces of its sizes]
@@ -58,7 +58,7 @@ fn run_suites(options: Options) -> Result<()> {
     let this = env::current_exe().context("find this program")?;
     let out = options.out.unwrap_or_else(|| this.ancestors().nth(2).unwrap_or(&this).join("bench"));
     fs::create_dir_all(&out).context(format!("create {}", out.display()))?;
-    let repeats = options.repeats.unwrap_or(if options.quick { 3 } else { 9 });
+    let repeats = options.repeats.unwrap_or(if options.quick { 2 } else { 5 });
     let lab = Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats, options.traces)?;
 
     let hardware = hardware();

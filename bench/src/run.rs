@@ -36,11 +36,6 @@ impl Backend {
         }
     }
 
-    /// The back ends on which the program's own code runs at the speed of the hardware.
-    pub fn at_hardware_speed() -> impl Iterator<Item = Self> {
-        [Self::Host].into_iter().chain(Self::kvm())
-    }
-
     pub fn label(self) -> &'static str {
         match self {
             Self::Native => "native",

@@ -24,12 +24,23 @@ pub fn line_of(source: &str, mark: &str) -> String {
     super::line_of(&format!("scheduled/{source}"), mark)
 }
 
-/// The `index`th of a round of back ends and vCPU counts. Only the soak visits software KVM.
+/// The `index`th of a round of back ends and vCPU counts.
 pub fn machine(index: usize) -> Run {
-    let mut backends = backends();
-    backends.extend((soak(false, true) && kvm::probe() == kvm::Host::Software).then_some("kvm"));
-    let vcpus = ["2", "1", "4", "8"][index / backends.len() % 4];
-    Run::on(backends[index % backends.len()]).option("--vcpus", vcpus)
+    let (backend, vcpus) = machine_shape(index);
+    let run = Run::on(backend).option("--vcpus", vcpus);
+    // Software KVM's boot grows with the memory.
+    if is_software_kvm_turn(index) { run.option("--memory", "256M").limit(900) } else { run }
+}
+
+pub fn machine_shape(index: usize) -> (&'static str, &'static str) {
+    let backends = backends();
+    let backend = if is_software_kvm_turn(index) { "kvm" } else { backends[index % backends.len()] };
+    (backend, ["2", "1", "4", "8"][index / backends.len() % 4])
+}
+
+/// It takes seconds for each run, so only the soak visits it, and seldom.
+fn is_software_kvm_turn(index: usize) -> bool {
+    soak(false, index % 11 == 10) && kvm::probe() == kvm::Host::Software
 }
 
 /// What a program prints in up to `runs` runs without us. It stops at `enough` different results.

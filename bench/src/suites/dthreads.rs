@@ -31,13 +31,8 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// Software KVM takes seconds to make the processes, which only the long form can bear.
-fn backends(lab: &Lab) -> impl Iterator<Item = Backend> {
-    Backend::at_hardware_speed().filter(|&backend| !lab.quick || backend != Backend::SoftwareKvm)
-}
-
 fn scaled(lab: &Lab, size: u64) -> u64 {
-    if lab.quick { size } else { 4 * size }
+    if lab.quick { size } else { 2 * size }
 }
 
 fn against_pthreads(lab: &Lab, name: &str, program: &Path, size: u64) -> Result<Figure> {
@@ -49,7 +44,7 @@ fn against_pthreads(lab: &Lab, name: &str, program: &Path, size: u64) -> Result<
     };
     let mut cases = vec![case("pthreads", Backend::Native)];
     cases.extend(
-        backends(lab)
+        lab.fast_backends()
             .flat_map(|backend| ["dthreads,-partial", "dthreads"].map(|policy| case(policy, backend))),
     );
     lab.measure(
@@ -66,7 +61,7 @@ fn skip(lab: &Lab) -> Result<Figure> {
     let program = lab.build("long_and_short", "cc", include_str!("../../workloads/long_and_short.c"))?;
     let variants = [("without SKIP", 0, "1(1) 2(2) 3(2) end"), ("irs_skip(1)", 1, "2(2) 1(1) 3(2) end")];
     let mut cases = Vec::new();
-    for backend in backends(lab) {
+    for backend in lab.fast_backends() {
         cases.extend(variants.map(|(label, phases, order)| {
             let run = lab.run(backend, &program).option("--policy=dthreads").argument(phases).argument(1);
             let run = run.argument(scaled(lab, 150_000_000));

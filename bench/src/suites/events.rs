@@ -40,7 +40,7 @@ fn one_event(lab: &Lab) -> Result<Figure> {
     let base = |backend| lab.run(backend, &program).argument(millions);
     let result = &base(Backend::Native).result()?;
     let mut cases = Vec::new();
-    for backend in Backend::at_hardware_speed() {
+    for backend in lab.fast_backends() {
         cases.extend(variants(lab, &base(backend), "free").map(|(label, run)| {
             Case::new(label, backend, move || {
                 let seconds = run.expect(result)?.own_time()?;
@@ -52,7 +52,7 @@ fn one_event(lab: &Lab) -> Result<Figure> {
 }
 
 fn lockstep(lab: &Lab, kernel: &str, instrumented: &Path, sanitised: &Path) -> Result<Figure> {
-    let passes = if lab.quick { 20 } else { 60 };
+    let passes = if lab.quick { 20 } else { 40 };
     let base = |backend, program| lab.run(backend, program).argument(kernel).argument(passes);
     // ThreadSanitizer does not start under the widest address randomisation.
     let tsan = lab.run(Backend::Native, Path::new("setarch")).argument("-R").argument(sanitised.display());
@@ -60,12 +60,15 @@ fn lockstep(lab: &Lab, kernel: &str, instrumented: &Path, sanitised: &Path) -> R
     let case = |label, backend, run: Run| Case::new(label, backend, move || run.expect(result)?.own_time());
 
     let mut cases = Vec::new();
-    for backend in Backend::at_hardware_speed() {
+    for backend in lab.fast_backends() {
         cases.extend(
             variants(lab, &base(backend, instrumented), "serial")
                 .map(|(label, run)| case(label, backend, run)),
         );
     }
+    // How much faster than `serial` the machine can be at all.
+    let unordered = base(Backend::Host, instrumented).option("--real-time").option("--policy=free");
+    cases.push(case("free".into(), Backend::Host, unordered));
     cases.push(case("GCC's ThreadSanitizer".into(), Backend::Native, tsan.argument(kernel).argument(passes)));
     lab.measure(kernel, &format!("The {kernel} kernel on two threads, by its own clock"), "s", &cases)
 }

@@ -55,16 +55,16 @@ fn hand_offs(lab: &Lab) -> Result<Vec<Figure>> {
         let name = format!("hand-off-{}", backend.label().replace(' ', "-"));
         lab.measure(&name, "A hand-off between two running threads", "ns", &cases)
     };
-    Backend::at_hardware_speed().chain([Backend::Qemu]).map(figure).collect()
+    lab.fast_backends().chain([Backend::Qemu]).map(figure).collect()
 }
 
 fn free_events(lab: &Lab) -> Result<Figure> {
     let program = lab.build("marks", "irs-vmm cc --manual", include_str!("../../workloads/marks.c"))?;
     let mut cases = Vec::new();
-    for backend in Backend::at_hardware_speed() {
+    for backend in lab.fast_backends() {
         // Software KVM takes tens of milliseconds to start a thread.
-        let few = backend == Backend::SoftwareKvm && lab.quick;
-        for threads in if few { &[2][..] } else { &[2, 4, 16, 64, 256] } {
+        let few = backend == Backend::SoftwareKvm;
+        for threads in if few { &[2, 16][..] } else { &[2, 4, 16, 64, 256] } {
             let run = lab.run(backend, &program).option("--real-time").option("--policy").option("free");
             cases.push(in_nanoseconds(
                 &format!("{threads} threads"),

@@ -46,7 +46,7 @@ fn start(lab: &Lab, name: &str, kernel: &str, backend: Backend, run: Run) -> Res
 
 fn compute(lab: &Lab) -> Result<Figure> {
     let program = lab.build("compute", "cc", include_str!("../../workloads/compute.c"))?;
-    let rounds: u64 = if lab.quick { 200_000_000 } else { 1_000_000_000 };
+    let rounds: u64 = if lab.quick { 100_000_000 } else { 400_000_000 };
     let run = |backend| lab.run(backend, &program).option("--real-time").argument(rounds);
     let result = &run(Backend::Native).result()?;
 
@@ -58,7 +58,8 @@ fn compute(lab: &Lab) -> Result<Figure> {
 fn memory(lab: &Lab, kvm: Backend, idle: &Path) -> Result<Figure> {
     let run = lab.run(kvm, idle).option("--vcpus=2").option(format!("--memory={GUEST_MIB}M"));
     let title = "The monitor's resident memory beyond guest RAM, with 2 vCPUs";
-    lab.measure("memory", title, "MiB", &warm_and_cold(kvm, run, monitor_memory))
+    let cases = warm_and_cold(kvm, run, monitor_memory);
+    lab.measure("memory", title, "MiB", &cases[..if lab.quick { 1 } else { 2 }])
 }
 
 /// Looks at the monitor while the program waits for its input.

@@ -34,8 +34,7 @@ pub const ON_KVM: Suite = Suite {
 };
 
 /// `lockstep` is left out because it needs accesses to count, and `dthreads` has a suite of its own.
-const POLICIES: [&str; 6] =
-    ["qithread", "round-robin", "logical-time", "qithread,-feedfirst,-alignloops", "serial", "free"];
+const POLICIES: [&str; 5] = ["qithread", "round-robin", "logical-time", "serial", "free"];
 
 struct Workload {
     name: &'static str,
@@ -48,11 +47,16 @@ struct Workload {
 fn run(lab: &Lab, backend: Backend) -> Result<Vec<Figure>> {
     // Each step of the scale is about 25 ms of one core for each workload.
     let scale = match (backend, lab.quick) {
-        (Backend::Qemu, true) => 2,
-        (Backend::Qemu, false) | (_, true) => 8,
-        (_, false) => 64,
+        (Backend::Qemu, true) => 1,
+        (Backend::Qemu, false) => 3,
+        (_, true) => 8,
+        (_, false) => 32,
     };
-    let policies = if lab.quick { &POLICIES[..3] } else { &POLICIES };
+    let policies = match (backend, lab.quick) {
+        (Backend::Qemu, true) => &POLICIES[..1],
+        (_, true) => &POLICIES[..3],
+        (_, false) => &POLICIES,
+    };
     let measure = |workload: &Workload| {
         let complete = |run: Run| {
             let run = workload.needs.iter().fold(run, |run, path| run.option("--copy").option(path));

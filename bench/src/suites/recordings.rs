@@ -15,7 +15,7 @@ pub const SUITE: Suite =
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let program = lab.build("volley", "cc", include_str!("../../workloads/volley.c"))?;
-    let backend = Backend::kvm().unwrap_or(Backend::Qemu);
+    let backend = if lab.quick { Backend::Host } else { Backend::kvm().unwrap_or(Backend::Qemu) };
     let lengths: [u64; 2] = if lab.quick { [100_000, 1_000_000] } else { [1_000_000, 10_000_000] };
     let mut cases = Vec::new();
     // The first round records each trace before it replays it.

@@ -15,7 +15,7 @@ const KMEANS: &str = include_str!("../../workloads/kmeans.c");
 const VOLLEY: &str = include_str!("../../workloads/volley.c");
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
-    let scale = if lab.quick { 1 } else { 5 };
+    let scale = if lab.quick { 1 } else { 3 };
     let vm = Backend::kvm().filter(|&kvm| kvm == Backend::HardwareKvm).unwrap_or(Backend::Qemu);
     let workloads = [
         ("kmeans", "k-means, unmodified", "cc", KMEANS, vm, vec![2, 30_000 * scale]),

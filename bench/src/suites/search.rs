@@ -43,11 +43,11 @@ fn number_before(said: &str, words: &str) -> Result<u64> {
 fn rate(lab: &Lab) -> Result<Vec<Figure>> {
     let program = lab.build("classes", "irs-vmm cc", include_str!("../../workloads/classes.c"))?;
     // The back end, the jobs, the program and its size, its classes, and how many of them to run.
-    let part = if lab.quick { 200 } else { 3_328 };
+    let part = if lab.quick { 200 } else { 500 };
     let searches = [
         (Backend::Host, "2", "lastzero", "10", 3_328, 3_328),
         (Backend::Host, "2", "lastzero", "10", 3_328, 500),
-        (Backend::Host, "1", "lastzero", "10", 3_328, if lab.quick { 500 } else { 3_328 }),
+        (Backend::Host, "1", "lastzero", "10", 3_328, 500),
         (Backend::Qemu, "2", "lastzero", "10", 3_328, part),
         (Backend::Host, "2", "indexer", "15", 4_096, if lab.quick { 500 } else { 4_096 }),
     ];
@@ -112,5 +112,7 @@ fn bugs(lab: &Lab) -> Result<Vec<Figure>> {
         ));
     }
     let title = "Runs of the default search up to the first failure".into();
-    Ok(vec![Figure { name: "found".into(), title, unit: "runs", rows }])
+    let figure = Figure { name: "found".into(), title, unit: "runs", rows };
+    print!("\n{}\n{figure}", figure.title);
+    Ok(vec![figure])
 }

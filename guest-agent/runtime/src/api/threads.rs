@@ -33,6 +33,8 @@ pub type Start = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 const DESTRUCTOR_ROUNDS: usize = 4;
 /// libc takes the thread's own data out of a stack that it is given.
 const STACK_EXTRA: usize = 64 << 10;
+/// An execution of a search is short, and it is cheaper to give back all its memory at once.
+const STACKS_KEPT_IN_SEARCH: Thread = 32;
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
@@ -258,6 +260,7 @@ unsafe fn place_stack(
 unsafe fn release_stack(handle: Option<Handle>) {
     match handle {
         Some(Handle { thread, .. }) if isolation::is_active() => isolation::forget_stack(thread),
+        Some(Handle { thread, .. }) if run::get().is_searched() && thread <= STACKS_KEPT_IN_SEARCH => {}
         Some(Handle { stack: Some(stack), .. }) => sys::advise(stack, libc::MADV_DONTNEED),
         _ => {}
     }
