@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use crate::support::scheduled::{instrumented, machine, native_results, unmodified};
+use crate::support::scheduled::{FIRST_SOFTWARE_KVM, instrumented, machine, native_results, unmodified};
 use crate::support::{Run, backends, compile, repository, scratch, soak};
 
 const BOTH: [&str; 2] = ["dthreads", "dthreads,-partial"];
@@ -20,6 +20,8 @@ fn under(run: Run, policy: &str, program: &Path, arguments: &[&str]) -> Run {
 /// The one output of `runs` runs, spread over back ends and vCPU counts.
 fn only_result(policy: &str, program: &Path, arguments: &[&str], runs: usize) -> String {
     let result = |index| {
+        // Software KVM takes half a minute over a few forks, so it gets one visit.
+        let index = if index <= FIRST_SOFTWARE_KVM { index } else { index % 8 };
         let done = under(machine(index), policy, program, arguments).finish();
         assert!(done.expect(0).stderr().ends_with("repeats, data races included\n"), "{done}");
         done.stdout()

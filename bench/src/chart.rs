@@ -17,11 +17,18 @@ pub fn svg(figure: &Figure, hardware: &str) -> String {
     let width = left + LONGEST_BAR + ROOM_FOR_VALUE;
     let height = HEADING_HEIGHT + ROW_HEIGHT * figure.rows.len() as f64 + MARGIN;
 
+    let better = if figure.unit.ends_with("/s") { "more" } else { "less" };
+
     let mut parts = vec![
         format!(r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}""#),
         r#" font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>"#.into(),
         text(MARGIN, 24.0, r#"font-weight="bold""#, &figure.title),
-        text(MARGIN, 42.0, r#"fill="dimgray""#, &format!("{hardware}. Median and range; less is better.")),
+        text(
+            MARGIN,
+            42.0,
+            r#"fill="dimgray""#,
+            &format!("{hardware}. Median and range; {better} is better."),
+        ),
     ];
     for (index, (row, label)) in figure.rows.iter().zip(&labels).enumerate() {
         let middle = HEADING_HEIGHT + ROW_HEIGHT * (index as f64 + 0.5);

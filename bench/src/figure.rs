@@ -38,7 +38,7 @@ impl<'a> Case<'a> {
     }
 }
 
-/// One table and one chart. Less is better, and the first row is the one that others are compared with.
+/// One table and one chart. The first row is the one that others are compared with.
 #[derive(Serialize)]
 pub struct Figure {
     /// Part of the chart's file name.

@@ -7,6 +7,8 @@ use irs_vmm::machine::kvm;
 
 use super::{IRS_VMM, Run, backends, compile, soak};
 
+pub const FIRST_SOFTWARE_KVM: usize = 10;
+
 pub fn unmodified(source: &str) -> PathBuf {
     compile(&format!("scheduled/{source}"), &["cc"])
 }
@@ -40,7 +42,7 @@ pub fn machine_shape(index: usize) -> (&'static str, &'static str) {
 
 /// It takes seconds for each run, so only the soak visits it, and seldom.
 fn is_software_kvm_turn(index: usize) -> bool {
-    soak(false, index % 11 == 10) && kvm::probe() == kvm::Host::Software
+    soak(false, index % (FIRST_SOFTWARE_KVM + 1) == FIRST_SOFTWARE_KVM) && kvm::probe() == kvm::Host::Software
 }
 
 /// What a program prints in up to `runs` runs without us. It stops at `enough` different results.

@@ -9,7 +9,7 @@ use crate::cache::atomic;
 use crate::error::Diagnose;
 use crate::replicate::Facts;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Report {
     pub accel: &'static str,
     pub vcpus: u32,

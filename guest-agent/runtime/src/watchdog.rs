@@ -95,8 +95,8 @@ impl Observation {
         // From now on it cannot make another access without coming to us.
         slot.stop.store(0, Relaxed);
         let computed = core::mem::replace(&mut seen.user_time, user_time) != user_time;
-        seen.asleep_since =
-            is_asleep(id).then(|| seen.asleep_since.filter(|_| !computed).unwrap_or_else(real_now));
+        // A look takes a descriptor for a moment, which could shift the number of one that a busy thread opens.
+        seen.asleep_since = (!computed && is_asleep(id)).then(|| seen.asleep_since.unwrap_or_else(real_now));
         let is_busy = presence.place() == Place::Inside || context.in_long_access.load(Relaxed);
         (!is_busy && slot.count.load(Relaxed) == count).then_some(*seen)
     }

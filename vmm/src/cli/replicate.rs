@@ -8,7 +8,7 @@ use crate::debug::Launch;
 use crate::error::{Diagnose, Failure};
 use crate::monitor::Schedule;
 use crate::replicate::{self, Conclusion, Replica, Side};
-use crate::report::{self, Report};
+use crate::report;
 use crate::session::{self, Console, Streams};
 
 #[derive(clap::Args)]
@@ -54,8 +54,8 @@ pub fn run(options: Options) -> Result<u8, Failure> {
 
     notes.iter().for_each(|note| voice.note(note));
     let mut findings = monitors[side as usize].finish(&outcome.ending, None);
-    let (policy, events) = (findings.policy.to_string(), findings.events.clone());
-    let (name, exit_code) = if let Some(difference) = difference {
+    let mut whole = run::report_of(accel, vcpus, &outcome, &findings);
+    (whole.outcome, whole.exit_code) = if let Some(difference) = difference {
         say(Failure::from(difference));
         ("differs", EXIT_CANNOT_FOLLOW)
     } else {
@@ -66,22 +66,9 @@ pub fn run(options: Options) -> Result<u8, Failure> {
         };
         run::tell(&outcome, findings, voice)
     };
-    if let Some(path) = options.report {
-        let whole = Report {
-            accel,
-            vcpus,
-            policy,
-            outcome: name,
-            exit_code,
-            events,
-            hypercalls: outcome.hypercalls,
-            vcpu_halts: outcome.vcpu_halts,
-            run_ns: outcome.run_time.as_nanos() as u64,
-            replication: Some(facts),
-        };
-        report::write(&path, &whole)?;
-    }
-    Ok(exit_code)
+    whole.replication = Some(facts);
+    options.report.map(|path| report::write(&path, &whole)).transpose()?;
+    Ok(whole.exit_code)
 }
 
 fn check(options: &run::Options, schedule: &Schedule) -> Result<(), Error> {

@@ -72,24 +72,24 @@ pub fn run(options: Options) -> Result<u8, Failure> {
     };
     let findings = monitor.finish(&outcome.ending, identity);
 
-    let (policy, events) = (findings.policy.to_string(), findings.events.clone());
-    let (name, exit_code) = tell(&outcome, findings, voice);
-    if let Some(path) = report {
-        let facts = Report {
-            accel,
-            vcpus: guest.vcpus,
-            policy,
-            outcome: name,
-            exit_code,
-            events,
-            hypercalls: outcome.hypercalls,
-            vcpu_halts: outcome.vcpu_halts,
-            run_ns: outcome.run_time.as_nanos() as u64,
-            replication: None,
-        };
-        report::write(&path, &facts)?;
+    let mut facts = report_of(accel, guest.vcpus, &outcome, &findings);
+    (facts.outcome, facts.exit_code) = tell(&outcome, findings, voice);
+    report.map(|path| report::write(&path, &facts)).transpose()?;
+    Ok(facts.exit_code)
+}
+
+/// All but the outcome and the status, which [`tell`] gives.
+pub fn report_of(accel: &'static str, vcpus: u32, outcome: &Outcome<Verdict>, findings: &Findings) -> Report {
+    Report {
+        accel,
+        vcpus,
+        policy: findings.policy.to_string(),
+        events: findings.events.clone(),
+        hypercalls: outcome.hypercalls,
+        vcpu_halts: outcome.vcpu_halts,
+        run_ns: outcome.run_time.as_nanos() as u64,
+        ..Report::default()
     }
-    Ok(exit_code)
 }
 
 /// Tells the user how the run went. Returns the name of its outcome in the report, and our status.

@@ -68,7 +68,7 @@ impl Class {
     }
 }
 
-fn is_ordering() -> bool {
+pub fn is_ordering() -> bool {
     run::get().mode.is_some()
 }
 

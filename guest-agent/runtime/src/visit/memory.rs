@@ -11,7 +11,7 @@ use crate::role::Role;
 use crate::shadow::{self, Access, Rival};
 use crate::thread::{Context, Place};
 use crate::watchdog::Observation;
-use crate::{link, run, spin, sys};
+use crate::{link, run, scheduler, spin, sys};
 
 /// Where there is no serial phase, a thread takes memory from others by making them come into the
 /// runtime. It holds this lock meanwhile, and so does every thread that leaves the runtime. It is taken
@@ -110,9 +110,12 @@ fn await_hook(rival: &'static Context) {
             sys::yield_cpu();
             continue;
         }
-        if Observation::renew(&mut observation, rival)
-            .is_some_and(|seen| seen.is_past_access() && rival.settle(seen.presence))
-        {
+        let seen = {
+            // The look opens a file, and the program makes its sockets under this lock.
+            let _scheduler = scheduler::lock();
+            Observation::renew(&mut observation, rival)
+        };
+        if seen.is_some_and(|seen| seen.is_past_access() && rival.settle(seen.presence)) {
             return;
         }
         sys::sleep(sys::MILLISECOND);
