@@ -20,9 +20,8 @@ fn under(run: Run, policy: &str, program: &Path, arguments: &[&str]) -> Run {
 /// The one output of `runs` runs, spread over back ends and vCPU counts.
 fn only_result(policy: &str, program: &Path, arguments: &[&str], runs: usize) -> String {
     let result = |index| {
-        // Software KVM takes half a minute over a few forks, so it gets one visit.
-        let index = if index <= FIRST_SOFTWARE_KVM { index } else { index % 8 };
-        let done = under(machine(index), policy, program, arguments).finish();
+        // Software KVM takes minutes over many forks, so it is left out.
+        let done = under(machine(index % FIRST_SOFTWARE_KVM), policy, program, arguments).finish();
         assert!(done.expect(0).stderr().ends_with("repeats, data races included\n"), "{done}");
         done.stdout()
     };
@@ -35,7 +34,11 @@ fn only_result(policy: &str, program: &Path, arguments: &[&str], runs: usize) ->
 fn an_unmodified_racy_program_gives_one_result() {
     let program = unmodified("signature.c");
     assert_eq!(native_results(&program, &[], 50, 3).len(), 3, "it does not vary by itself");
-    only_result("dthreads", &program, &[], soak(8, 140));
+    let result = only_result("dthreads", &program, &[], soak(8, 200));
+    assert_eq!(
+        under(machine(FIRST_SOFTWARE_KVM), "dthreads", &program, &[]).finish().expect(0).stdout(),
+        result
+    );
 }
 
 #[test]

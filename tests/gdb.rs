@@ -6,6 +6,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::path::PathBuf;
 
+use irs_vmm::machine::kvm;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::gdb::{Waiting, debug, on, vms};
@@ -145,7 +146,9 @@ fn watchpoints_see_reads_and_writes_and_goto_moves_both_ways() {
         maintenance flush register-cache\nthread 3\ncontinue";
     for backend in quick_or_all() {
         let session = debug(on(backend).program(instrumented()), script);
-        let limit = source("limit");
+        // With no debug registers, a read is known to be over only when the thread next enters the runtime.
+        let has_hooks_only = backend == "kvm" && kvm::probe() == kvm::Host::Software;
+        let limit = source(if has_hooks_only { "lock" } else { "limit" });
         let pieces = [
             "Value = 3",
             &limit,
