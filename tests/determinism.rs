@@ -95,6 +95,17 @@ fn sockets_and_pipes_get_the_same_numbers_every_time() {
     assert_replays(&program, "free", soak(2, 12));
 }
 
+#[test]
+fn the_readers_speed_has_no_say_in_output_that_does_not_block() {
+    let program = unmodified("impatient.c");
+    let native = Run::of(&program, [""; 0]).finish();
+    assert!(!native.expect(0).stderr().contains("calls: 1."), "one call is enough without us");
+    for backend in backends() {
+        let done = Run::on(backend).program(&program).finish();
+        assert_eq!(done.expect(0).says("calls: 1.").output.len(), native.output.len());
+    }
+}
+
 fn rust_program() -> PathBuf {
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("signature");
     let build = Run::new(["cargo", "build", "--locked"]).option("--target-dir", &target);

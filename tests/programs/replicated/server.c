@@ -25,15 +25,22 @@ static int checked(int result, const char *what) {
     return result;
 }
 
-static void *client(void *argument) {
+static int dial(void) {
     int fd = checked(socket(AF_INET, SOCK_STREAM, 0), "socket");
     checked(connect(fd, (struct sockaddr *)&address, sizeof address), "connect");
-    unsigned word = (long)argument;
+    return fd;
+}
+
+static void converse(int fd, unsigned word) {
     for (int sent = 0; sent < requests; sent++) {
         checked(write(fd, &word, sizeof word), "write");
         checked(recv(fd, &word, sizeof word, MSG_WAITALL) - 1, "recv");
     }
     close(fd);
+}
+
+static void *client(void *argument) {
+    converse(dial(), (long)argument);
     return NULL;
 }
 
@@ -68,8 +75,12 @@ int main(int argc, char **argv) {
     checked(bind(listener, (struct sockaddr *)&address, length), "bind");
     checked(getsockname(listener, (struct sockaddr *)&address, &length), "getsockname");
     checked(listen(listener, CLIENTS), "listen");
-    for (long index = 0; index < CLIENTS && !strcmp(where, "processes"); index++)
-        if (checked(fork(), "fork") == 0) client((void *)index), _exit(0);
+    /* Other processes are not replicated, so they must come in the same order in both machines by themselves. */
+    for (int index = 0; index < CLIENTS && !strcmp(where, "processes"); index++) {
+        int fd = dial();
+        if (checked(fork(), "fork") == 0) converse(fd, index), _exit(0);
+        close(fd);
+    }
 
     pthread_t threads[WORKERS + CLIENTS];
     long count = 0;

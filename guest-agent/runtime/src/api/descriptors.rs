@@ -15,7 +15,7 @@ use irs_sched::policy::Deed;
 use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, sockaddr, socklen_t};
 
 use super::scripted::{self, Accept, Connect, Operation, Transfer};
-use super::{blocking, error_of, fail_with, hints, hooks, polling, signals, stdio};
+use super::{blocking, errno, error_of, fail_with, hints, hooks, polling, signals, stdio};
 use crate::journal::Exchange;
 use crate::park::Woken;
 use crate::thread::Place;
@@ -189,7 +189,26 @@ pub unsafe fn transmit(
             Transfer { fd, events: POLLOUT, peeks: false, parts, call },
         );
     }
-    stdio::output(fd, None, stdio::as_counted, || call(parts))
+    let is_standard = (1..=2).contains(&fd) && run::get().owner;
+    stdio::output(fd, None, stdio::as_counted, || {
+        if is_standard { write_whole(fd, parts, call) } else { call(parts) }
+    })
+}
+
+/// A standard stream takes all, even if it is set not to block. Else its reader's speed would decide how many
+/// calls the program makes.
+unsafe fn write_whole(fd: c_int, parts: &[iovec], mut call: impl FnMut(&[iovec]) -> isize) -> isize {
+    let size = parts.iter().fold(0_usize, |size, part| size.saturating_add(part.iov_len));
+    let (mut done, mut result) = (0, call(parts));
+    loop {
+        done += stdio::as_counted(result);
+        let is_held_up = if result < 0 { errno() == libc::EAGAIN } else { result > 0 && done < size };
+        if !is_held_up || blocks(fd, 0) {
+            return if done > 0 { done as isize } else { result };
+        }
+        polling::probe(&mut [libc::pollfd { fd, events: POLLOUT, revents: 0 }], -1);
+        result = call(&scripted::window(parts, done, size - done));
+    }
 }
 
 pub unsafe fn accept_with(

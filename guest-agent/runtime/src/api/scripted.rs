@@ -74,7 +74,7 @@ fn await_ready(exchange: &Exchange, fd: c_int, events: c_short) -> bool {
 }
 
 /// The `length` bytes from `start` on, as far as the parts reach.
-fn window(parts: &[iovec], mut start: usize, mut length: usize) -> Vec<iovec> {
+pub fn window(parts: &[iovec], mut start: usize, mut length: usize) -> Vec<iovec> {
     let clip = |part: &iovec| {
         let skipped = start.min(part.iov_len);
         let taken = length.min(part.iov_len - skipped);
