@@ -8,7 +8,7 @@ const HEADING_HEIGHT: f64 = 56.0;
 const ROW_HEIGHT: f64 = 28.0;
 const BAR_HEIGHT: f64 = 18.0;
 const LONGEST_BAR: f64 = 400.0;
-const ROOM_FOR_VALUE: f64 = 100.0;
+const ROOM_FOR_VALUE: f64 = 140.0;
 
 pub fn svg(figure: &Figure, hardware: &str) -> String {
     let labels: Vec<_> = figure.rows.iter().map(|row| format!("{}, {}", row.label, row.backend)).collect();
