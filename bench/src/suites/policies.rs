@@ -112,7 +112,7 @@ fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
     let block = scale.div_ceil(8).min(9);
     add("pbzip2", "pbzip2", format!("-p2 -b{block} -c {small}"), vec![]);
     if let Some(pbzip2) = tool::in_path("pbzip2").pop() {
-        let compress = lab.run(Backend::Native, &pbzip2).argument(format!("-kb{block}")).argument(&medium);
+        let compress = lab.run(Backend::Native, &pbzip2).argument(format!("-fkb{block}")).argument(&medium);
         compress.output()?;
         add("pbzip2-d", "pbzip2", format!("-p2 -dc {medium}.bz2"), vec![]);
     }
