@@ -19,7 +19,9 @@ const ENTRY_WORDS: usize = 4;
 
 const AWAITED: u64 = 1;
 const MARKED: u64 = 2;
-const FLAG_BITS: u32 = 2;
+/// The thread made no more events in the recording.
+const LAST: u64 = 4;
+const FLAG_BITS: u32 = 3;
 
 /// How much of a run the trace speaks of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,8 +50,28 @@ pub struct Plan<'a>(&'a [u8]);
 pub struct Cursor {
     /// The count of the next stop, or `u64::MAX`.
     pub at: u64,
+    /// That stop's flags and number of waits, read ahead so that a hand-off need not wait for them.
+    head: u64,
     offset: usize,
     end: usize,
+}
+
+impl Cursor {
+    /// Whether all that happens at the stop is that one thread waits for another.
+    #[inline]
+    pub fn is_hand_off(self) -> bool {
+        self.head & (MARKED | LAST) == 0
+    }
+
+    #[inline]
+    pub fn is_awaited(self) -> bool {
+        self.head & AWAITED != 0
+    }
+
+    #[inline]
+    pub fn has_waits(self) -> bool {
+        self.head >> FLAG_BITS != 0
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -125,6 +147,7 @@ fn write_stops(bytes: &mut Vec<u8>, own: &[Constraint], awaited: &[u64], log: Op
         let group = waits.next_if(|group| group[0].at == at).unwrap_or_default();
         let mark = marks.next_if(|mark| mark.0 == at);
         let flags = awaited.next_if_eq(&&at).map_or(0, |_| AWAITED) | mark.map_or(0, |_| MARKED);
+        let flags = flags | if log.is_some() && at == last { LAST } else { 0 };
 
         write_number(bytes, at - previous);
         write_number(bytes, (group.len() as u64) << FLAG_BITS | flags);
@@ -184,12 +207,11 @@ impl<'a> Plan<'a> {
     #[inline]
     pub fn stop(self, cursor: Cursor) -> Stop<'a> {
         let mut offset = cursor.offset;
-        let flags = self.number(&mut offset);
-        let mark = (flags & MARKED != 0).then(|| self.number(&mut offset) as u8);
+        let mark = (cursor.head & MARKED != 0).then(|| self.number(&mut offset) as u8);
         Stop {
-            awaited: flags & AWAITED != 0,
+            awaited: cursor.is_awaited(),
             mark,
-            waits: Waits { plan: self, offset, left: flags >> FLAG_BITS },
+            waits: Waits { plan: self, offset, left: cursor.head >> FLAG_BITS },
         }
     }
 
@@ -203,8 +225,12 @@ impl<'a> Plan<'a> {
 
     #[inline]
     fn cursor(self, previous: u64, mut offset: usize, end: usize) -> Cursor {
-        let at = if offset < end { previous.saturating_add(self.number(&mut offset)) } else { u64::MAX };
-        Cursor { at, offset, end }
+        if offset >= end {
+            return Cursor { at: u64::MAX, head: 0, offset, end };
+        }
+        let at = previous.saturating_add(self.number(&mut offset));
+        let head = self.number(&mut offset);
+        Cursor { at, head, offset, end }
     }
 
     fn entry(self, thread: Thread, field: usize) -> u64 {
@@ -218,16 +244,17 @@ impl<'a> Plan<'a> {
 
     #[inline]
     fn number(self, offset: &mut usize) -> u64 {
-        let (mut number, mut shift) = (0, 0);
-        loop {
-            let byte = self.0.get(*offset).copied().unwrap_or(0);
+        let mut next_byte = || {
             *offset += 1;
-            number |= u64::from(byte & 0x7f).wrapping_shl(shift);
-            if byte < 0x80 {
-                return number;
-            }
-            shift += 7;
+            u64::from(self.0.get(*offset - 1).copied().unwrap_or(0))
+        };
+        let mut byte = next_byte();
+        let (mut number, mut shift) = (byte & 0x7f, 0);
+        while byte >= 0x80 {
+            (byte, shift) = (next_byte(), shift + 7);
+            number |= (byte & 0x7f).wrapping_shl(shift);
         }
+        number
     }
 }
 

@@ -15,6 +15,7 @@ extern crate alloc;
 mod interpose;
 
 mod api;
+mod cpu_set;
 mod debug;
 mod heap;
 mod isolation;
@@ -23,6 +24,7 @@ mod link;
 mod lock;
 mod modules;
 mod park;
+mod placement;
 mod process;
 mod record;
 mod report;

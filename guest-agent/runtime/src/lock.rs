@@ -34,6 +34,10 @@ impl<T> Mutex<T> {
         Guard(self)
     }
 
+    pub fn try_lock(&'static self) -> Option<Guard<T>> {
+        self.try_take().then(|| Guard(self))
+    }
+
     #[inline]
     fn try_take(&self) -> bool {
         self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
@@ -41,7 +45,7 @@ impl<T> Mutex<T> {
 
     #[cold]
     fn contend(&self) {
-        if !spin::for_lock(|| self.state.load(Relaxed) == FREE && self.try_take()) {
+        if !spin::for_step(|| self.state.load(Relaxed) == FREE && self.try_take()) {
             while self.state.swap(CONTENDED, Acquire) != FREE {
                 sys::futex_wait(&self.state, CONTENDED, None);
             }

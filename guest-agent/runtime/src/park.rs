@@ -28,10 +28,15 @@ pub fn forked() {
     BUSY.store(1, Relaxed);
 }
 
-/// Whether some thread that wants a CPU has none.
+/// How many more threads want a CPU than there are CPUs.
+#[inline]
+pub fn surplus() -> i32 {
+    BUSY.load(Relaxed) - run::get().parallelism as i32
+}
+
 #[inline]
 pub fn is_crowded() -> bool {
-    BUSY.load(Relaxed) > run::get().parallelism as i32
+    surplus() > 0
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +54,11 @@ pub struct Parker(Token);
 impl Parker {
     pub fn spin(&self) -> bool {
         spin::before_sleep(|| self.0.is_notified()) && self.0.take()
+    }
+
+    /// Counts as idle, but keeps the CPU awake for any thread that is sent there, and needs no waking.
+    pub fn make_way(&self) -> bool {
+        while_idle(|| spin::making_way(|| self.0.is_notified())) && self.0.take()
     }
 
     pub fn sleep(&self, limit: u64) -> Woken {

@@ -18,6 +18,7 @@ use irs_sched::{Kind, Thread};
 
 use crate::api::{threads, world};
 use crate::heap::{self, OWN_HEAP};
+use crate::placement::MOVING;
 use crate::role::{self, Role};
 use crate::scheduler::{self, SCHEDULER, Scheduler};
 use crate::search;
@@ -247,6 +248,7 @@ extern "C" fn before_fork() {
         visit.event(Kind::Other, |attempt| attempt.touch(Object::Births));
         visit.abandon();
     }
+    MOVING.hold_for_fork();
     STEALING.hold_for_fork();
     SCHEDULER.hold_for_fork();
     OWN_HEAP.hold_for_fork();
@@ -258,6 +260,7 @@ fn release_after_fork() {
         OWN_HEAP.release_after_fork();
         SCHEDULER.release_after_fork();
         STEALING.release_after_fork();
+        MOVING.release_after_fork();
     }
 }
 

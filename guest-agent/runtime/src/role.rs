@@ -2,19 +2,40 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
-use core::sync::atomic::{AtomicI32, AtomicUsize};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use irs_abi::schedule::{Replica, SLOTS, Slot};
-use irs_sched::plan::{Coverage, Cursor, Stop};
+use irs_sched::plan::{Coverage, Cursor};
 use irs_sched::{Stamp, Thread, checksum};
 
-use crate::api::world;
+use crate::placement::Seat;
 use crate::{journal, link, report, run, spin, sys, wake};
 
-static TRACKS: AtomicUsize = AtomicUsize::new(0);
+static PAIRS: AtomicUsize = AtomicUsize::new(0);
+/// The highest role that has been started.
+static HIGHEST: AtomicU32 = AtomicU32::new(0);
 
-/// Written by the role's player alone. All zeroes until the role is first cast.
-#[repr(align(64))]
+/// Roles 1 and 2, 3 and 4, and so on. Two threads that take turns pass one cache line to and fro if their
+/// beacons share it, which takes two thirds of the time of two lines. Where they do not, a beacon is
+/// disturbed by one thread at most.
+#[repr(C)]
+struct Pair {
+    beacons: [Beacon; 2],
+    tracks: [Track; 2],
+}
+
+/// What other threads watch. It changes only where one of them waits.
+#[repr(C, align(32))]
+pub struct Beacon {
+    /// The highest count that is complete and that some thread waits for.
+    pub published: AtomicU64,
+    /// Non-zero while a waiter may be asleep.
+    pub sleepers: AtomicU32,
+}
+
+/// Written by the role's player alone, but for its seat. All zeroes until the role is first cast.
+/// It is aligned to two cache lines, which the prefetcher fetches together.
+#[repr(align(128))]
 pub struct Track {
     pub cursor: Cell<Cursor>,
     /// The count up to which completion has been dealt with.
@@ -25,10 +46,7 @@ pub struct Track {
     pub next_in_stream: Cell<u64>,
     /// The count at which the thread must visit the runtime for any reason other than the plan.
     pub next_visit: Cell<u64>,
-    /// One more than the CPU on which the player last waited.
-    cpu: AtomicI32,
-    /// Whether the thread that it then waited for had last waited there too.
-    shares_cpu: Cell<bool>,
+    pub seat: Seat,
 }
 
 #[derive(Clone, Copy)]
@@ -36,20 +54,22 @@ pub struct Role {
     pub number: Thread,
     pub slot: &'static Slot,
     pub track: &'static Track,
+    pub beacon: &'static Beacon,
 }
 
 pub fn reserve_tracks() {
-    let tracks = sys::reserve(None, SLOTS * size_of::<Track>());
-    TRACKS.store(tracks.unwrap_or_else(|| report::fail(format_args!("out of address space"))), Relaxed);
+    let pairs = sys::reserve(None, (SLOTS / 2 + 1) * size_of::<Pair>());
+    PAIRS.store(pairs.unwrap_or_else(|| report::fail(format_args!("out of address space"))), Relaxed);
 }
 
 impl Role {
     #[inline]
     pub fn of(number: Thread) -> Self {
         let slot = link::slot(number);
-        // SAFETY: there is a track for every slot, and zeroes are a valid one.
-        let track = unsafe { &*(TRACKS.load(Relaxed) as *const Track).add(number as usize) };
-        Self { number, slot, track }
+        let (pair, side) = (number.div_ceil(2) as usize, number as usize % 2);
+        // SAFETY: there is half a pair for every slot, and zeroes are a valid one.
+        let pair = unsafe { &*(PAIRS.load(Relaxed) as *const Pair).add(pair) };
+        Self { number, slot, track: &pair.tracks[side], beacon: &pair.beacons[side] }
     }
 
     #[inline]
@@ -68,10 +88,12 @@ impl Role {
         self.slot.earlier.fetch_add(count, Relaxed);
         self.slot.peak.fetch_max(count, Relaxed);
         self.slot.stop.store(0, Relaxed);
-        self.slot.published.store(0, Relaxed);
+        self.beacon.published.store(0, Relaxed);
+        HIGHEST.fetch_max(self.number, Relaxed);
         self.slot.thread.store(self.number, Relaxed);
         self.track.cursor.set(run.plan.start(self.number));
         self.track.completed.set(0);
+        self.track.seat.forget();
         self.track.next_in_stream.set(if run.follows_orderings() { 0 } else { u64::MAX });
         let takes_marks = run.recording && run.replica == Replica::None && run.counts_synchronisation();
         self.track.next_mark.set(if takes_marks { checksum::next_mark(0) } else { u64::MAX });
@@ -96,34 +118,24 @@ impl Role {
         self.slot.stop.store(self.track.next_visit.get().min(self.track.cursor.get().at), Relaxed);
     }
 
-    /// The plan's stop at `count`, if all that happens there is that one thread waits for another.
+    /// The thread's place in the plan, if all that happens at `count` is that one thread waits for another.
     #[inline(always)]
-    fn hand_off_at(self, count: u64) -> Option<Stop<'static>> {
-        let (plan, cursor) = (run::get().plan, self.track.cursor.get());
+    fn hand_off_at(self, count: u64) -> Option<Cursor> {
+        let cursor = self.track.cursor.get();
         let is_due = cursor.at == count && self.slot.stop.load(Relaxed) == count;
-        let is_last = || plan.total(self.number).is_some_and(|total| total.events == count);
         // A stop of 0 asks for a visit, and is also what a role starts with.
-        let is_plain = is_due && 0 < count && count < self.track.next_visit.get() && !is_last();
-        is_plain.then(|| plan.stop(cursor)).filter(|stop| stop.mark.is_none())
+        (is_due && 0 < count && count < self.track.next_visit.get() && cursor.is_hand_off()).then_some(cursor)
     }
 
     #[inline(always)]
-    fn pass_stop(self) {
-        self.track.cursor.set(run::get().plan.advance(self.track.cursor.get()));
-        self.run_until(self.track.next_visit.get());
+    fn move_to(self, cursor: Cursor) {
+        self.track.cursor.set(cursor);
+        self.slot.stop.store(self.track.next_visit.get().min(cursor.at), Relaxed);
     }
 
     /// Waits for `need` as long as that is cheaper than sleeping, and says whether it is complete.
     pub fn spin_for(self, need: Stamp) -> bool {
-        if is_complete(need) {
-            return true;
-        }
-        if run::get().monitored {
-            let cpu = world::current_cpu() + 1;
-            self.track.cpu.store(cpu, Relaxed);
-            self.track.shares_cpu.set(Self::of(need.thread).track.cpu.load(Relaxed) == cpu);
-        }
-        spin::at_gate(|| is_complete(need), self.track.shares_cpu.get())
+        is_complete(need) || self.track.seat.spin_for(Self::of(need.thread), || is_complete(need))
     }
 
     /// Starts a marked event without a visit, if it has to wait for no more than a moment.
@@ -133,11 +145,17 @@ impl Role {
         if count < self.slot.stop.load(Relaxed) {
             return true;
         }
-        let is_met =
-            |need| is_complete(need) || (!self.track.shares_cpu.get() && spin::briefly(|| is_complete(need)));
-        let may_start = self.hand_off_at(count).is_some_and(|mut stop| stop.waits.all(is_met));
+        let Some(cursor) = self.hand_off_at(count) else { return false };
+        // Time before the wait is free, and time after it holds up the next thread.
+        let next = run::get().plan.advance(cursor);
+        let is_met = |need: Stamp| {
+            let published = &Self::of(need.thread).beacon.published;
+            let is_complete = || published.load(Acquire) >= need.count;
+            is_complete() || (!self.track.seat.was_shared() && spin::briefly(is_complete))
+        };
+        let may_start = run::get().plan.stop(cursor).waits.all(is_met);
         if may_start {
-            self.pass_stop();
+            self.move_to(next);
         }
         may_start
     }
@@ -150,15 +168,15 @@ impl Role {
             self.slot.count.store(count, Relaxed);
             return true;
         }
-        let Some(stop) = self.hand_off_at(count) else { return false };
+        let Some(cursor) = self.hand_off_at(count) else { return false };
         // Sleepers are woken by the visit, which publishes the count again.
-        if stop.awaited && self.publish(count) {
+        if cursor.is_awaited() && self.publish(count) {
             return false;
         }
         self.slot.count.store(count, Relaxed);
         self.track.completed.set(count);
-        if stop.waits.is_empty() {
-            self.pass_stop();
+        if !cursor.has_waits() {
+            self.move_to(run::get().plan.advance(cursor));
         }
         true
     }
@@ -172,7 +190,7 @@ impl Role {
     /// Gives whether a waiter may be asleep.
     #[inline]
     pub fn publish(self, count: u64) -> bool {
-        wake::publish(&self.slot.published, &self.slot.sleepers, count)
+        wake::publish(&self.beacon.published, &self.beacon.sleepers, count)
     }
 }
 
@@ -185,14 +203,14 @@ pub fn count_event(slot: &Slot, count: u64, code: u32) {
 
 #[inline]
 pub fn is_complete(need: Stamp) -> bool {
-    link::slot(need.thread).published.load(Acquire) >= need.count
+    Role::of(need.thread).beacon.published.load(Acquire) >= need.count
 }
 
 /// Starts the plan anew for every thread that has begun it, and says whether any had. A recording spans
 /// all of a program's traces, so while one is followed the clocks run on.
 pub fn restart_all() -> bool {
     let restarts = run::get().plan.coverage() == Coverage::Constraints;
-    let roles = (1..=link::page().status.highest.load(Relaxed)).map(Role::of);
+    let roles = (1..=HIGHEST.load(Relaxed)).map(Role::of);
     let mut started = roles.filter(|role| restarts && role.is_started()).peekable();
     let any = started.peek().is_some();
     started.for_each(Role::start);

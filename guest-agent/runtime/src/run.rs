@@ -94,6 +94,11 @@ impl Run {
         self.policy.order() != Order::Nothing || self.debugged
     }
 
+    /// Whether nothing but the trace and the program itself makes a thread wait.
+    pub fn runs_freely(&self) -> bool {
+        !self.is_ordered() && !self.is_searched()
+    }
+
     #[inline]
     pub fn is_searched(&self) -> bool {
         self.server.is_some() && self.mode.is_some()

@@ -5,7 +5,7 @@
 
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 use core::{mem, ptr};
 
 use crate::thread::Context;
@@ -18,7 +18,7 @@ const REPEATS: usize = 8;
 
 #[derive(Default)]
 pub struct Samples {
-    states: [AtomicU64; 32],
+    states: [AtomicU32; 32],
     taken: AtomicUsize,
     repeats: AtomicUsize,
 }
@@ -34,6 +34,7 @@ extern "C" fn take_sample(_: c_int, _: *mut libc::siginfo_t, interrupted: *mut c
     let vectors = vectors.into_iter().flat_map(|saved| &saved._xmm).flat_map(|it| it.element).map(u64::from);
     let state =
         general.chain(vectors).fold(0, |hash, word| irs_sched::Rng::stream(hash, word).below(u64::MAX));
+    let state = state as u32;
 
     let is_repeat = samples.states.iter().any(|earlier| earlier.load(Relaxed) == state);
     samples.repeats.store(if is_repeat { samples.repeats.load(Relaxed) + 1 } else { 0 }, Relaxed);

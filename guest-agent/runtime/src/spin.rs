@@ -17,89 +17,135 @@ pub struct Costs {
     yielding: u64,
     /// Of sleeping and being woken.
     sleeping: u64,
+    /// Whether `pause` is cheap. At each, QEMU leaves its translated code and takes its global lock.
+    pauses: bool,
 }
 
 impl Costs {
-    pub const HARDWARE: Self = Self { yielding: 2_500, sleeping: 120_000 };
-    pub const EMULATION: Self = Self { yielding: 12_000, sleeping: 600_000 };
-    pub const SLOW_KERNEL: Self = Self { yielding: 1_500_000, sleeping: 6_000_000 };
+    pub const HARDWARE: Self = Self { yielding: 2_500, sleeping: 120_000, pauses: true };
+    pub const EMULATION: Self = Self { yielding: 12_000, sleeping: 600_000, pauses: false };
+    pub const SLOW_KERNEL: Self = Self { yielding: 1_500_000, sleeping: 6_000_000, pauses: true };
 }
 
 /// A yield that lasts as long as this many sleeps has lost a time slice.
 const SLEEPS_IN_SLICE: u64 = 24;
-/// The pause in yielding is this many times the loss, which bounds the share of time that is lost.
-const PAUSE_FOR_LOSS: u64 = 8;
-/// In a crowd, the time that a yield takes goes to other threads' work. So yields are counted, not timed.
+/// The respite from yielding is this many times the loss, which bounds the share of time that is lost.
+const RESPITE_FOR_LOSS: u64 = 8;
+/// In a crowd, the time that a yield takes may go to other threads' work. So this many are always made.
 const YIELDS_IN_CROWD: u32 = 8;
+/// Between two looks at the time. They outlast a hand-off, which reading the time would hold up.
+const LOOKS_WITH_PAUSE: u32 = 16;
+const LOOKS_WITHOUT_PAUSE: u32 = 256;
 
-static NO_YIELD_BEFORE: AtomicU64 = AtomicU64::new(0);
+static YIELDING: Respite = Respite::new();
+/// A thread that makes way expects to lose its CPU, and that must not stop the others' yields.
+static MAKING_WAY: Respite = Respite::new();
+
+/// Keeps all threads from trying again what has just cost one of them dearly.
+pub struct Respite {
+    end: AtomicU64,
+}
+
+impl Respite {
+    pub const fn new() -> Self {
+        Self { end: AtomicU64::new(0) }
+    }
+
+    pub fn is_over(&self) -> bool {
+        sys::cycles() >= self.end.load(Relaxed)
+    }
+
+    pub fn last_for(&self, sleeps: u64) {
+        self.end.store(sys::cycles() + sleeps * run::get().costs.sleeping, Relaxed);
+    }
+}
 
 /// Long enough for a running thread's cache line to arrive.
-#[inline]
+#[inline(always)]
 pub fn briefly(mut done: impl FnMut() -> bool) -> bool {
     spin(&mut done, run::get().costs.yielding, || !park::is_crowded())
 }
 
-/// A lock is held only briefly, so its holder is most likely running.
-pub fn for_lock(mut done: impl FnMut() -> bool) -> bool {
+/// Long enough for a running thread to get through a step in the runtime, such as holding a lock.
+pub fn for_step(mut done: impl FnMut() -> bool) -> bool {
     spin(&mut done, run::get().costs.sleeping / 8, || run::get().parallelism > 1)
 }
 
 /// Only while every thread that wants a CPU has one.
 #[inline]
 pub fn before_sleep(done: impl FnMut() -> bool) -> bool {
-    spin_and_yield(done, 0, false)
+    spin_and_yield(done, |_, is_late| is_late || park::is_crowded(), false)
 }
 
 /// An event is usually close behind the one that it waits for, so this also lets a crowd go first.
 /// If the awaited thread `shares_cpu` with this one, only yielding helps.
 #[inline]
 pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
-    spin_and_yield(done, YIELDS_IN_CROWD, shares_cpu)
+    let gives_up = |yields, is_late| is_late && (yields >= YIELDS_IN_CROWD || !park::is_crowded());
+    spin_and_yield(done, gives_up, shares_cpu)
 }
 
-#[inline]
-fn spin_and_yield(mut done: impl FnMut() -> bool, mut yields_in_crowd: u32, shares_cpu: bool) -> bool {
-    let (costs, mut start) = (run::get().costs, None);
-    let is_worthwhile = || !shares_cpu && !park::is_crowded();
-    while !spin(&mut done, costs.yielding, is_worthwhile) {
-        let now = sys::cycles();
-        if park::is_crowded() {
-            let Some(left) = yields_in_crowd.checked_sub(1) else { return false };
-            yields_in_crowd = left;
-        } else if now.wrapping_sub(*start.get_or_insert(now)) > costs.sleeping {
+/// Only yields, so that any other thread may have the CPU at once.
+pub fn making_way(mut done: impl FnMut() -> bool) -> bool {
+    let start = sys::cycles();
+    while !done() {
+        if park::is_crowded() || is_late(start) || !try_yield(&MAKING_WAY) {
             return false;
         }
-        if !try_yield(now) {
+    }
+    true
+}
+
+fn is_late(start: u64) -> bool {
+    sys::cycles().wrapping_sub(start) > run::get().costs.sleeping
+}
+
+/// `gives_up` is told the number of yields so far, and whether a sleep would by now have been cheaper.
+#[inline]
+fn spin_and_yield(
+    mut done: impl FnMut() -> bool,
+    gives_up: impl Fn(u32, bool) -> bool,
+    shares_cpu: bool,
+) -> bool {
+    let (costs, mut start, mut yields) = (run::get().costs, None, 0);
+    let is_worthwhile = || !shares_cpu && !park::is_crowded();
+    while !spin(&mut done, costs.yielding, is_worthwhile) {
+        if gives_up(yields, is_late(*start.get_or_insert_with(sys::cycles))) {
+            return false;
+        }
+        if !try_yield(&YIELDING) {
             return spin(&mut done, costs.sleeping / 8, is_worthwhile);
         }
+        yields += 1;
     }
     true
 }
 
-fn try_yield(now: u64) -> bool {
-    if now < NO_YIELD_BEFORE.load(Relaxed) {
+fn try_yield(respite: &Respite) -> bool {
+    if !respite.is_over() {
         return false;
     }
+    let start = sys::cycles();
     sys::yield_cpu();
-    let taken = sys::cycles().saturating_sub(now);
-    let slice = SLEEPS_IN_SLICE * run::get().costs.sleeping;
-    if taken > slice {
+    let sleeps = sys::cycles().saturating_sub(start) / run::get().costs.sleeping;
+    if sleeps >= SLEEPS_IN_SLICE {
         // The process may have been stopped, for any length of time.
-        NO_YIELD_BEFORE.store(now + PAUSE_FOR_LOSS * taken.min(8 * slice), Relaxed);
+        respite.last_for(RESPITE_FOR_LOSS * sleeps.min(8 * SLEEPS_IN_SLICE));
     }
     true
 }
 
-#[inline]
+#[inline(always)]
 fn spin(done: &mut impl FnMut() -> bool, cycles: u64, worthwhile: impl Fn() -> bool) -> bool {
-    let mut start = None;
+    let (pauses, mut start) = (run::get().costs.pauses, None);
     while worthwhile() {
-        for _ in 0..8 {
+        for _ in 0..if pauses { LOOKS_WITH_PAUSE } else { LOOKS_WITHOUT_PAUSE } {
             if done() {
                 return true;
             }
-            spin_loop();
+            if pauses {
+                spin_loop();
+            }
         }
         let now = sys::cycles();
         if now.wrapping_sub(*start.get_or_insert(now)) > cycles {

@@ -75,7 +75,7 @@ pub fn after(design: Design, me: &Context, role: Role) {
         link::call(me.number, Call::After, [role.number.into(), role.count()]);
     }
     if design.waker == Waker::SchedulerThread {
-        return role.slot.published.store(role.count(), Release);
+        return role.beacon.published.store(role.count(), Release);
     }
     // A waiter joins the queue and then looks at the clocks, so one of the two sees the other.
     role.publish(role.count());

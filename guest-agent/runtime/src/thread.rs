@@ -10,7 +10,7 @@ use irs_abi::schedule::SLOTS;
 use irs_sched::{Rng, Thread};
 
 use crate::heap::{self, Heap, SpareStacks};
-use crate::isolation::{Detector, View};
+use crate::isolation::{self, Detector, View};
 use crate::park::Parker;
 use crate::run;
 use crate::sampler::Samples;
@@ -58,13 +58,16 @@ pub struct Own {
     pub last_slow_access: Cell<(u64, usize)>,
     pub random: Cell<Rng>,
     pub spare_stacks: SpareStacks,
-    pub view: RefCell<Option<View>>,
+    pub view: RefCell<Option<Box<View>>>,
     pub spin: RefCell<Detector>,
     /// How many calls it has made that the journal may speak of.
     pub outside_calls: Cell<u64>,
     /// Where it has read or written a block of data since its last event.
     pub transfer: Cell<Option<usize>>,
-    heap: UnsafeCell<Heap>,
+    /// Made on first use, since it would cost every other thread a page fault. An isolated thread has it
+    /// from the start, because other threads look at it.
+    heap: UnsafeCell<Option<Box<Heap>>>,
+    number: Thread,
 }
 
 // SAFETY: `Own` is reached through `Context::own` alone, which is called on the current thread's context.
@@ -115,7 +118,8 @@ impl Context {
             spin: RefCell::default(),
             outside_calls: Cell::new(0),
             transfer: Cell::new(None),
-            heap: UnsafeCell::new(heap::for_thread(number)),
+            heap: UnsafeCell::new(isolation::is_active().then(|| Box::new(heap::for_thread(number)))),
+            number,
         };
         let context = Box::leak(Box::new(Self {
             parker: Parker::default(),
@@ -166,7 +170,7 @@ impl Context {
     /// The thread must be the current one, or must not allocate meanwhile.
     pub unsafe fn used_heap(&self) -> Range<usize> {
         // SAFETY: passed on to the caller.
-        unsafe { (*self.own.heap.get()).used() }
+        unsafe { (*self.own.heap.get()).as_ref().map_or(0..0, |heap| heap.used()) }
     }
 
     /// # Safety
@@ -180,7 +184,7 @@ impl Context {
     /// The thread must leave its view alone for as long as the result is used.
     pub unsafe fn view(&self) -> Option<&View> {
         // SAFETY: passed on to the caller.
-        unsafe { (*self.own.view.as_ptr()).as_ref() }
+        unsafe { (*self.own.view.as_ptr()).as_deref() }
     }
 
     pub fn kernel_id(&self) -> i32 {
@@ -219,6 +223,22 @@ impl Own {
     pub fn with_heap<R>(&self, act: impl FnOnce(&mut Heap) -> R) -> R {
         // SAFETY: the heap is this thread's, `act` never comes back here, and a signal handler may not
         // allocate.
-        act(unsafe { &mut *self.heap.get() })
+        let heap = unsafe { &mut *self.heap.get() };
+        act(heap.get_or_insert_with(|| self.make_heap()))
+    }
+
+    #[inline]
+    pub fn wants_to_trade(&self, ending: bool) -> bool {
+        // SAFETY: as above.
+        unsafe { &*self.heap.get() }.as_ref().is_some_and(|heap| heap.wants_to_trade(ending))
+    }
+
+    #[cold]
+    fn make_heap(&self) -> Box<Heap> {
+        // A signal handler that began a visit now would wait for the lock of the runtime's heap for ever.
+        let was_visiting = self.visiting.replace(true);
+        let heap = Box::new(heap::for_thread(self.number));
+        self.visiting.set(was_visiting);
+        heap
     }
 }

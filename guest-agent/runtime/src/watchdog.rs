@@ -137,7 +137,7 @@ pub fn is_joining(engine: &Engine, thread: Thread) -> bool {
 /// Wakes the sleepers that wait for `count` events of `role`.
 pub fn open_gates(scheduler: &mut Scheduler, role: Role, count: u64) {
     scheduler.engine.open_gates(Stamp { thread: role.number, count });
-    role.slot.sleepers.store(scheduler.engine.awaited_count(role.number).is_some().into(), Relaxed);
+    role.beacon.sleepers.store(scheduler.engine.awaited_count(role.number).is_some().into(), Relaxed);
 }
 
 /// Looks for threads that hold the others up.

@@ -35,11 +35,6 @@ pub struct Slot {
     /// The whole table, if the ownership of memory is not tracked.
     pub stand_in_granule: AtomicU64,
 
-    // Waiters spin here. It is in another pair of lines, which the prefetcher fetches together.
-    /// The highest count that is complete and that some thread waits for.
-    pub published: AtomicU64,
-    /// Non-zero while a waiter may be asleep.
-    pub sleepers: AtomicU32,
     pub waiting: Waiting,
     pub debugged: crate::debug::Debugged,
 }

@@ -126,24 +126,29 @@ extern "C" fn after_slowly(id: c_int) {
 }
 
 extern "C" fn thread_reg(id: c_int) {
-    let (me, role) = play(id);
-    // The role may have been freed since this thread last played it.
+    // Even if this thread played the role last, it may have been freed since.
+    let (me, role) = identify(id);
     process::cast(&mut scheduler::lock(), role.number, me);
 }
 
 #[inline]
 fn play(id: c_int) -> (&'static Context, Role) {
+    let (me, role) = identify(id);
+    if me.role.load(Relaxed) != role.number || !role.is_started() {
+        process::cast(&mut scheduler::lock(), role.number, me);
+    }
+    (me, role)
+}
+
+#[inline]
+fn identify(id: c_int) -> (&'static Context, Role) {
     let number = id as Thread;
     if !(1..=MAX_THREADS).contains(&number) {
         report::fail(format_args!(
             "the program names thread {id}, but threads count from 1 to {MAX_THREADS}"
         ));
     }
-    let me = tls::context().unwrap_or_else(threads::adopt_current);
-    if me.role.load(Relaxed) != number || !Role::of(number).is_started() {
-        process::cast(&mut scheduler::lock(), number, me);
-    }
-    (me, Role::of(number))
+    (tls::context().unwrap_or_else(threads::adopt_current), Role::of(number))
 }
 
 unsafe extern "C" fn initialize_trace(text: *const c_char) {

@@ -20,6 +20,7 @@ use libc::{clockid_t, pthread_attr_t, pthread_t, timespec};
 use super::time::deadline_at;
 use super::{error_of, world};
 use crate::isolation::{self, spawn};
+use crate::placement::Tether;
 use crate::role::Role;
 use crate::scheduler::{self, Handle, Scheduler};
 use crate::sys::{self, PAGE};
@@ -48,6 +49,7 @@ struct Launch {
     context: &'static Context,
     created: Stamp,
     birth: Option<&'static spawn::Birth>,
+    tether: Tether,
 }
 
 pub fn prepare() {
@@ -103,8 +105,9 @@ fn set_exit_round(round: usize) {
 
 extern "C" fn run_thread(launch: *mut c_void) -> *mut c_void {
     // SAFETY: `create` gave up this box.
-    let Launch { start, argument, context, created, birth } =
+    let Launch { start, argument, context, created, birth, tether } =
         *unsafe { Box::from_raw(launch.cast::<Launch>()) };
+    tether.release();
     birth.inspect(|birth| birth.separate(context));
     tls::set_site(start as usize + 1);
     become_thread(context).event(Kind::Begin, |attempt| attempt.follow(created));
@@ -186,8 +189,10 @@ pub unsafe fn create(
     let (mut attributes, detached) = copy_attributes(asked);
     let stack = place_stack(&mut attributes, context.number, visit.me);
     let birth = isolation::is_active().then(|| spawn::Birth::new(visit.me, stack.clone()));
-    let launch = Box::into_raw(Box::new(Launch { start, argument, context, created, birth }));
+    let tether = Tether::for_creation();
+    let launch = Box::into_raw(Box::new(Launch { start, argument, context, created, birth, tether }));
     let error = real!(pthread_create(handle, &raw const attributes, run_thread, launch.cast()));
+    tether.release();
     birth.inspect(|birth| birth.complete(error));
     if error == 0 {
         crate::debug::await_birth(context, start as usize);

@@ -7,6 +7,7 @@
 //!
 //! When this is found out depends on timing. Whether it is, and the state in which the thread yields, do not.
 
+use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
@@ -81,7 +82,7 @@ pub struct Detector {
     /// A loop that counts in memory fails trial after trial, so each failure doubles the pause.
     failures: u32,
     pause: u32,
-    trial: Option<Trial>,
+    trial: Option<Box<Trial>>,
 }
 
 #[derive(PartialEq)]
@@ -101,8 +102,14 @@ impl Detector {
             self.samples.truncate(SAMPLES - 1);
             self.samples.push_front(now.hash());
         } else if self.pause == 0 && !now.ends_stepping() {
-            self.trial =
-                Some(Trial { start: now, last: now, least: now, steps: 0, memory: None, is_proved: false });
+            self.trial = Some(Box::new(Trial {
+                start: now,
+                last: now,
+                least: now,
+                steps: 0,
+                memory: None,
+                is_proved: false,
+            }));
             return Next::Step;
         }
         Next::Run

@@ -6,6 +6,7 @@
 //! `exit`, the keeper ends its own process in the same way; if the keeper dies, so does the child. So an end
 //! in any thread reaches the first process and all others.
 
+use alloc::boxed::Box;
 use alloc::vec;
 use core::arch::asm;
 use core::ffi::{c_int, c_void};
@@ -114,7 +115,7 @@ pub fn prepare() {
     }
     sys::share_futexes();
     STORE.lock().open_copy();
-    main.own().view.replace(Some(View::new(main, layout::get().main_stack.clone())));
+    main.own().view.replace(Some(Box::new(View::new(main, layout::get().main_stack.clone()))));
     endless::watch();
     set_signal_mask(mask);
 }
@@ -132,7 +133,7 @@ impl Birth {
     pub fn new(creator: &'static Context, stack: Option<Range<usize>>) -> &'static Self {
         let stack = stack.unwrap_or_else(|| refuse("asks for a very large stack"));
         STORE.lock().open_copy();
-        alloc::boxed::Box::leak(alloc::boxed::Box::new(Self { creator, stack, ready: AtomicU32::new(0) }))
+        Box::leak(Box::new(Self { creator, stack, ready: AtomicU32::new(0) }))
     }
 
     fn report_ready(&self) {
@@ -175,7 +176,7 @@ impl Birth {
             *libc_thread_id() = sys::thread_id();
             let mut view = View::new(me, self.stack.clone());
             self.creator.view().inspect(|creator| view.part_from(creator, control_block()));
-            me.own().view.replace(Some(view));
+            me.own().view.replace(Some(Box::new(view)));
         }
         self.report_ready();
         endless::watch();

@@ -362,9 +362,10 @@ impl Visit {
         let in_repeatable_order = (role.is_some() && !is_atomic) || run.mode == Some(Mode::Marked);
         let in_repeatable_order =
             in_repeatable_order && !(run.is_isolated && scheduler.engine.group(me.number).is_some());
-        let traded = me.own().with_heap(|heap| {
-            let trades = in_repeatable_order && heap.wants_to_trade(kind == Kind::Exit);
-            trades.then(|| heap.trade(&mut scheduler.pool, kind == Kind::Exit)).map(|()| Object::Heap)
+        let trades = in_repeatable_order && me.own().wants_to_trade(kind == Kind::Exit);
+        let traded = trades.then(|| {
+            me.own().with_heap(|heap| heap.trade(&mut scheduler.pool, kind == Kind::Exit));
+            Object::Heap
         });
         let Some(role) = role else { return traded };
         if run.recording {

@@ -94,7 +94,7 @@ impl Visit {
 
     #[cold]
     pub(super) fn sleep_at_gate(&mut self, need: Stamp) {
-        let (me, awaited) = (self.me.number, link::slot(need.thread));
+        let (me, awaited) = (self.me.number, Role::of(need.thread).beacon);
         self.scheduler();
         if wake::enlist(&awaited.published, &awaited.sleepers, need.count) {
             self.scheduler().engine.block(me, Wait::Gate(need), None);

@@ -1,0 +1,148 @@
+//! Which CPUs two threads use while they wait for each other.
+//!
+//! Apart they hand over ten times as fast as together, but the kernel often queues both on one CPU while
+//! the thread that is about to join them holds the other. So a waiter sends the awaited thread away.
+//!
+//! That helps only if the other CPU runs it. It may be busy with another process, or be a vCPU that has no
+//! core just now. Then each hand-off costs a spin and a sleep, so a waiter fetches a stalled thread to itself.
+//!
+//! A thread is moved by narrowing its set of CPUs for a moment. The kernel stays free to move it again.
+
+use core::cell::Cell;
+use core::sync::atomic::AtomicI32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use irs_abi::bell::Transport;
+use irs_sched::Thread;
+use irs_sched::engine::State;
+
+use crate::api::world;
+use crate::cpu_set::{CALLER, CpuSet};
+use crate::lock::Mutex;
+use crate::role::Role;
+use crate::spin::{self, Respite};
+use crate::thread::{Context, Place};
+use crate::{park, run, scheduler};
+
+/// A single hand-off is cheaper by a yield than by a move.
+const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
+/// Parting two threads in vain costs about four sleeps, so this keeps such losses near a tenth.
+const SLEEPS_TOGETHER: u64 = 40;
+
+/// Held while a thread's set is narrow. A thread or process that it created then would keep that set.
+pub static MOVING: Mutex<()> = Mutex::new(());
+static PARTING: Respite = Respite::new();
+
+/// Where a role's player runs. Zeroes say that nothing is known.
+pub struct Seat {
+    /// One more than the CPU on which it last waited.
+    cpu: AtomicI32,
+    /// How many waits in a row were for a thread that had last waited there too.
+    shared_waits: Cell<u32>,
+}
+
+impl Seat {
+    pub fn forget(&self) {
+        self.cpu.store(0, Relaxed);
+        self.shared_waits.set(0);
+    }
+
+    #[inline]
+    pub fn was_shared(&self) -> bool {
+        self.shared_waits.get() != 0
+    }
+
+    /// Waits for something that `awaited` does, as long as that is cheaper than sleeping. Gives whether it
+    /// is `done`.
+    pub fn spin_for(&self, awaited: Role, done: impl Fn() -> bool + Copy) -> bool {
+        // By itself, a program chooses its own CPUs.
+        if !run::get().monitored {
+            return spin::at_gate(done, false);
+        }
+        let (cpu, other) = (world::current_cpu(), &awaited.track.seat);
+        self.cpu.store(cpu + 1, Relaxed);
+        let is_shared = other.cpu.load(Relaxed) == cpu + 1;
+        self.shared_waits.set(if is_shared { self.shared_waits.get().saturating_add(1) } else { 0 });
+        if self.shared_waits.get() >= SHARED_WAITS_BEFORE_MOVE && send_away(awaited.number, cpu) {
+            other.cpu.store(0, Relaxed);
+            self.shared_waits.set(0);
+        }
+        if spin::at_gate(done, self.was_shared()) {
+            return true;
+        }
+        if self.was_shared() || !fetch_if_stalled(awaited.number, done) {
+            return done();
+        }
+        other.cpu.store(world::current_cpu() + 1, Relaxed);
+        spin::at_gate(done, true)
+    }
+}
+
+/// Keeps a creator on its CPU, so that the new thread starts there. Each of the two must release it.
+#[derive(Clone, Copy)]
+pub struct Tether(Option<CpuSet>);
+
+impl Tether {
+    /// The caller has the turn, and has counted the new thread as busy.
+    ///
+    /// The first thread that is one too many is best queued behind its creator, which is likely to wait next.
+    /// Elsewhere it would have to be sent away, or would wake a vCPU that has no core. Without a VM, earlier
+    /// threads are too often queued there already.
+    pub fn for_creation() -> Self {
+        drop(MOVING.lock());
+        let run = run::get();
+        let helps = run.transport != Transport::Futex && run.runs_freely() && run.parallelism > 1;
+        let allowed = (helps && park::surplus() == 1).then(|| CpuSet::of(CALLER)).flatten();
+        Self(allowed.filter(|allowed| allowed.only(world::current_cpu()).apply(CALLER)))
+    }
+
+    pub fn release(&self) {
+        if let Some(allowed) = &self.0 {
+            allowed.apply(CALLER);
+        }
+    }
+}
+
+fn has_cpus_to_choose() -> bool {
+    run::get().parallelism > 1 && !park::is_crowded()
+}
+
+/// The role's player, unless it sleeps or has the turn, with which it may be creating a thread.
+fn movable(role: Thread) -> Option<&'static Context> {
+    let engine = &scheduler::lock().engine;
+    engine.player(role).filter(|&player| engine.state(player) == State::Running).map(Context::of)
+}
+
+#[cold]
+fn send_away(role: Thread, cpu: i32) -> bool {
+    if !has_cpus_to_choose() || !PARTING.is_over() {
+        return false;
+    }
+    let Some(_moving) = MOVING.try_lock() else { return false };
+    let has_moved = movable(role).is_some_and(|thread| move_within(thread, |cpus| cpus.without(cpu)));
+    if !has_moved {
+        PARTING.last_for(SLEEPS_TOGETHER);
+    }
+    has_moved
+}
+
+/// No step in the runtime takes long, so a thread that is awake and stays there is not being run.
+#[cold]
+fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> bool {
+    let Some(_moving) = has_cpus_to_choose().then(|| MOVING.try_lock()).flatten() else { return false };
+    let Some(thread) = movable(role) else { return false };
+    let seen = thread.presence();
+    if seen.place() != Place::Inside || spin::for_step(|| done() || thread.presence() != seen) {
+        return false;
+    }
+    PARTING.last_for(SLEEPS_TOGETHER);
+    let cpu = world::current_cpu();
+    thread.cpu.store(cpu, Relaxed);
+    move_within(thread, |cpus| cpus.only(cpu))
+}
+
+fn move_within(thread: &Context, narrow: impl FnOnce(CpuSet) -> CpuSet) -> bool {
+    let id = thread.kernel_id();
+    // A thread that has not begun has no id yet.
+    id != 0 && CpuSet::of(id).is_some_and(|allowed| narrow(allowed).apply(id) && allowed.apply(id))
+}
