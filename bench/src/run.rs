@@ -192,9 +192,16 @@ impl Outcome {
     /// The seconds that the program printed after its result. They are believed only if they fit within the
     /// run as the host saw it.
     pub fn own_time(&self) -> Result<Sample> {
+        self.own_times().map(|[time]| time)
+    }
+
+    /// The same for several times, a line each.
+    pub fn own_times<const N: usize>(&self) -> Result<[Sample; N]> {
         let whole = self.program_time().value;
-        let seconds = self.rest.trim().parse().ok().filter(|&seconds| 0.0 < seconds && seconds <= whole);
-        Ok(self.sample(seconds.ok_or_else(|| wrong_result(format!("a time within {whole} s"), &self.rest))?))
+        let time = |line: &str| line.trim().parse().ok().filter(|&seconds| 0.0 < seconds && seconds <= whole);
+        let times = self.rest.lines().map(|line| Some(self.sample(time(line)?))).collect::<Option<Vec<_>>>();
+        let times = times.and_then(|times| times.try_into().ok());
+        times.ok_or_else(|| wrong_result(format!("{N} times within {whole} s"), &self.rest))
     }
 
     /// Any value, with this run's counts.

@@ -204,7 +204,7 @@ impl<'a> Plan<'a> {
     }
 
     /// The stop at `cursor.at`.
-    #[inline]
+    #[inline(always)]
     pub fn stop(self, cursor: Cursor) -> Stop<'a> {
         let mut offset = cursor.offset;
         let mark = (cursor.head & MARKED != 0).then(|| self.number(&mut offset) as u8);
@@ -216,14 +216,14 @@ impl<'a> Plan<'a> {
     }
 
     /// The cursor for the stop after this one.
-    #[inline]
+    #[inline(always)]
     pub fn advance(self, cursor: Cursor) -> Cursor {
         let mut waits = self.stop(cursor).waits;
-        waits.by_ref().for_each(drop);
+        while waits.next().is_some() {}
         self.cursor(cursor.at, waits.offset, cursor.end)
     }
 
-    #[inline]
+    #[inline(always)]
     fn cursor(self, previous: u64, mut offset: usize, end: usize) -> Cursor {
         if offset >= end {
             return Cursor { at: u64::MAX, head: 0, offset, end };
@@ -242,7 +242,7 @@ impl<'a> Plan<'a> {
         self.0.get(index * 8..).and_then(<[u8]>::first_chunk).map_or(0, |word| u64::from_le_bytes(*word))
     }
 
-    #[inline]
+    #[inline(always)]
     fn number(self, offset: &mut usize) -> u64 {
         let mut next_byte = || {
             *offset += 1;
@@ -267,7 +267,7 @@ impl Waits<'_> {
 impl Iterator for Waits<'_> {
     type Item = Stamp;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Stamp> {
         self.left = self.left.checked_sub(1)?;
         let thread = self.plan.number(&mut self.offset) as Thread;

@@ -4,9 +4,9 @@ use irs_trace::Constraint;
 
 use super::Suite;
 use crate::error::Result;
-use crate::figure::{Case, Figure, Sample};
+use crate::figure::{Case, Figure, Row, Sample};
 use crate::lab::{Lab, host_cores, trace_of};
-use crate::run::{Backend, Run};
+use crate::run::Backend;
 
 pub const SUITE: Suite =
     Suite { name: "gate", about: "A hand-off, and a marked event among 2 to 256 threads", run };
@@ -23,11 +23,11 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-fn in_nanoseconds<'a>(label: &str, backend: Backend, run: Run, result: &'a str) -> Case<'a> {
-    Case::new(label, backend, move || {
-        let seconds = run.expect(result)?.own_time()?;
-        Ok(Sample { value: seconds.value * 1e9, ..seconds })
-    })
+/// In the order of `hand_off.c`.
+const WAYS: [&str; 4] = ["bare cache line", "default gate", "bare, without pause", "bare futex"];
+
+fn nanoseconds(seconds: &Sample) -> Sample {
+    Sample { value: seconds.value * 1e9, counts: seconds.counts.clone() }
 }
 
 fn hand_offs(lab: &Lab) -> Result<Vec<Figure>> {
@@ -43,17 +43,21 @@ fn hand_offs(lab: &Lab) -> Result<Vec<Figure>> {
     let trace = lab.write_trace("in-turn.vc", &trace_of(2, in_turn)?)?;
 
     let figure = |backend: Backend| {
-        let base = lab.run(backend, &program).option("--real-time").option("--trace").option(&trace);
-        let case = |label, way, strokes| {
-            in_nanoseconds(label, backend, base.clone().argument(way).argument(strokes), "in turn")
+        let futex_strokes = if backend == Backend::SoftwareKvm { 200 } else { 2000 };
+        let run = lab.run(backend, &program).option("--real-time").option("--trace").option(&trace);
+        let run = run.argument(STROKES).argument(futex_strokes);
+        let title = "A hand-off between two running threads";
+        println!("\n{title}");
+        // The batches of a run alternate between the ways, and the first of each warms it up.
+        let runs = (0..lab.repeats).map(|_| run.expect("in turn")?.own_times::<{ WAYS.len() }>());
+        let runs = runs.collect::<Result<Vec<_>>>()?;
+        let row = |(way, label): (usize, &&str)| {
+            Row::new(label, backend, &runs.iter().map(|run| nanoseconds(&run[way])).collect::<Vec<_>>())
         };
-        let cases = [
-            case("bare cache line", "spin", STROKES),
-            case("default gate", "gate", STROKES),
-            case("bare futex", "futex", if backend == Backend::SoftwareKvm { 200 } else { 2000 }),
-        ];
         let name = format!("hand-off-{}", backend.label().replace(' ', "-"));
-        lab.measure(&name, "A hand-off between two running threads", "ns", &cases)
+        let figure = Figure { name, title: title.into(), unit: "ns", rows: WAYS.iter().enumerate().map(row).collect() };
+        print!("{figure}");
+        Ok(figure)
     };
     lab.fast_backends().chain([Backend::Qemu]).map(figure).collect()
 }
@@ -66,12 +70,10 @@ fn free_events(lab: &Lab) -> Result<Figure> {
         let few = backend == Backend::SoftwareKvm;
         for threads in if few { &[2, 16][..] } else { &[2, 4, 16, 64, 256] } {
             let run = lab.run(backend, &program).option("--real-time").option("--policy").option("free");
-            cases.push(in_nanoseconds(
-                &format!("{threads} threads"),
-                backend,
-                run.argument(threads),
-                "51200000",
-            ));
+            let run = run.argument(threads);
+            cases.push(Case::new(format!("{threads} threads"), backend, move || {
+                Ok(nanoseconds(&run.expect("51200000")?.own_time()?))
+            }));
         }
     }
     lab.measure("free-event", "A marked store that need not wait", "ns", &cases)

@@ -148,16 +148,15 @@ impl Role {
         let Some(cursor) = self.hand_off_at(count) else { return false };
         // Time before the wait is free, and time after it holds up the next thread.
         let next = run::get().plan.advance(cursor);
-        let is_met = |need: Stamp| {
+        for need in run::get().plan.stop(cursor).waits {
             let published = &Self::of(need.thread).beacon.published;
             let is_complete = || published.load(Acquire) >= need.count;
-            is_complete() || (!self.track.seat.was_shared() && spin::briefly(is_complete))
-        };
-        let may_start = run::get().plan.stop(cursor).waits.all(is_met);
-        if may_start {
-            self.move_to(next);
+            if !is_complete() && (self.track.seat.was_shared() || !spin::briefly(is_complete)) {
+                return false;
+            }
         }
-        may_start
+        self.move_to(next);
+        true
     }
 
     /// Completes a marked event without a visit, if the plan has nothing else for it than to tell waiters.
