@@ -14,6 +14,7 @@ use crate::error::{Context, Result, wrong_result};
 use crate::figure::Sample;
 
 const TIME_LIMIT_SECONDS: &str = "600";
+pub const COUNTS: [&str; 2] = ["hypercalls", "halts"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Backend {
@@ -206,7 +207,12 @@ impl Outcome {
 
     /// Any value, with this run's counts.
     pub fn sample(&self, value: f64) -> Sample {
-        let counts = |report: &Report| [("hypercalls", report.hypercalls), ("halts", report.vcpu_halts)];
-        Sample { value, counts: self.report.iter().flat_map(counts).collect() }
+        let counts = COUNTS.into_iter().zip(self.counts());
+        Sample { value, counts: counts.filter(|_| self.report.is_some()).collect() }
+    }
+
+    /// In the order of [`COUNTS`].
+    pub fn counts(&self) -> [u64; 2] {
+        self.report.as_ref().map_or([0; 2], |report| [report.hypercalls, report.vcpu_halts])
     }
 }

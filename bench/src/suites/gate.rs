@@ -55,7 +55,12 @@ fn hand_offs(lab: &Lab) -> Result<Vec<Figure>> {
             Row::new(label, backend, &runs.iter().map(|run| nanoseconds(&run[way])).collect::<Vec<_>>())
         };
         let name = format!("hand-off-{}", backend.label().replace(' ', "-"));
-        let figure = Figure { name, title: title.into(), unit: "ns", rows: WAYS.iter().enumerate().map(row).collect() };
+        let figure = Figure {
+            name,
+            title: title.into(),
+            unit: "ns",
+            rows: WAYS.iter().enumerate().map(row).collect(),
+        };
         print!("{figure}");
         Ok(figure)
     };

@@ -58,7 +58,7 @@ impl<T> Mutex<T> {
     }
 
     /// # Safety
-    /// This thread must have called [`Self::hold_for_fork`].
+    /// This thread must have called [`Self::hold_for_fork`], or be the only one in the child of a fork.
     pub unsafe fn release_after_fork(&'static self) {
         drop(Guard(self));
     }

@@ -22,15 +22,15 @@ use crate::lock::Mutex;
 use crate::role::Role;
 use crate::spin::{self, Respite};
 use crate::thread::{Context, Place};
-use crate::{park, run, scheduler};
+use crate::{link, park, run, scheduler};
 
 /// A single hand-off is cheaper by a yield than by a move.
 const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
 /// Parting two threads in vain costs about four sleeps, so this keeps such losses near a tenth.
 const SLEEPS_TOGETHER: u64 = 40;
 
-/// Held while a thread's set is narrow. A thread or process that it created then would keep that set.
-pub static MOVING: Mutex<()> = Mutex::new(());
+/// Held while a thread's set is narrow.
+static MOVING: Mutex<()> = Mutex::new(());
 static PARTING: Respite = Respite::new();
 
 /// Where a role's player runs. Zeroes say that nothing is known.
@@ -87,11 +87,13 @@ impl Tether {
     ///
     /// The first thread that is one too many is best queued behind its creator, which is likely to wait next.
     /// Elsewhere it would have to be sent away, or would wake a vCPU that has no core. Without a VM, earlier
-    /// threads are too often queued there already.
+    /// threads are too often queued there already, and where the kernel is interpreted the calls cost more than
+    /// they save.
     pub fn for_creation() -> Self {
-        drop(MOVING.lock());
+        await_moves();
         let run = run::get();
-        let helps = run.transport != Transport::Futex && run.runs_freely() && run.parallelism > 1;
+        let is_cheap = link::header().slow_kernel.load(Relaxed) == 0;
+        let helps = is_cheap && run.transport != Transport::Futex && run.runs_freely() && run.parallelism > 1;
         let allowed = (helps && park::surplus() == 1).then(|| CpuSet::of(CALLER)).flatten();
         Self(allowed.filter(|allowed| allowed.only(world::current_cpu()).apply(CALLER)))
     }
@@ -101,6 +103,16 @@ impl Tether {
             allowed.apply(CALLER);
         }
     }
+}
+
+/// For a thread that has the turn, and so will not be moved again, before a child inherits its set.
+pub fn await_moves() {
+    drop(MOVING.lock());
+}
+
+pub fn forked() {
+    // SAFETY: it guards no data, and whichever thread held it is not in this process.
+    unsafe { MOVING.release_after_fork() };
 }
 
 fn has_cpus_to_choose() -> bool {

@@ -18,7 +18,6 @@ use irs_sched::{Kind, Thread};
 
 use crate::api::{threads, world};
 use crate::heap::{self, OWN_HEAP};
-use crate::placement::MOVING;
 use crate::role::{self, Role};
 use crate::scheduler::{self, SCHEDULER, Scheduler};
 use crate::search;
@@ -26,7 +25,7 @@ use crate::spin::Costs;
 use crate::thread::{Context, Place};
 use crate::visit::{STEALING, Visit};
 use crate::watchdog::Watchdog;
-use crate::{interpose, isolation, journal, link, park, record, report, run, shadow, sys, tls};
+use crate::{interpose, isolation, journal, link, park, placement, record, report, run, shadow, sys, tls};
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// Whether another process of the job made this one.
@@ -247,8 +246,8 @@ extern "C" fn before_fork() {
     if let Some(mut visit) = Visit::enter() {
         visit.event(Kind::Other, |attempt| attempt.touch(Object::Births));
         visit.abandon();
+        placement::await_moves();
     }
-    MOVING.hold_for_fork();
     STEALING.hold_for_fork();
     SCHEDULER.hold_for_fork();
     OWN_HEAP.hold_for_fork();
@@ -260,7 +259,6 @@ fn release_after_fork() {
         OWN_HEAP.release_after_fork();
         SCHEDULER.release_after_fork();
         STEALING.release_after_fork();
-        MOVING.release_after_fork();
     }
 }
 
@@ -278,6 +276,7 @@ extern "C" fn after_fork_in_child() {
     IS_CHILD.store(true, Relaxed);
     link::forked();
     park::forked();
+    placement::forked();
     // SAFETY: the child has one thread.
     unsafe {
         run::update(|run| {

@@ -24,7 +24,7 @@ pub struct Costs {
 impl Costs {
     pub const HARDWARE: Self = Self { yielding: 2_500, sleeping: 120_000, pauses: true };
     pub const EMULATION: Self = Self { yielding: 12_000, sleeping: 600_000, pauses: false };
-    pub const SLOW_KERNEL: Self = Self { yielding: 1_500_000, sleeping: 6_000_000, pauses: true };
+    pub const SLOW_KERNEL: Self = Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true };
 }
 
 /// A yield that lasts as long as this many sleeps has lost a time slice.

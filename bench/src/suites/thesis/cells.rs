@@ -156,6 +156,11 @@ impl Program {
 }
 
 impl Cell {
+    /// Whether the program has so few threads that a pass takes little time on any back end.
+    pub fn is_brief(&self) -> bool {
+        self.program.threads == 2
+    }
+
     /// `order` has the thread of each of a run's first events.
     pub fn check_order(&self, order: &[u32]) -> Result<()> {
         let mut places = vec![Vec::new(); self.program.threads as usize + 1];

@@ -6,7 +6,7 @@ use super::cells::{Cell, PROGRAMS};
 use crate::error::{Result, wrong_result};
 use crate::figure::Sample;
 use crate::lab::Lab;
-use crate::run::Backend;
+use crate::run::{Backend, COUNTS};
 
 pub struct Driver<'a> {
     lab: &'a Lab,
@@ -18,13 +18,36 @@ pub struct Timing {
     pub plain: f64,
     pub marked: f64,
     pub events: f64,
-    /// Of one pass through the program, if the run had no other cell.
-    counts: Vec<(&'static str, u64)>,
 }
 
-impl Timing {
+pub struct Timings {
+    pub cells: Vec<Timing>,
+    pub tally: Tally,
+}
+
+/// What the monitor counted, over so many passes through the marked programs.
+#[derive(Clone, Default)]
+pub struct Tally {
+    counts: [u64; 2],
+    passes: u64,
+}
+
+impl Timings {
+    /// With counts if the run had only one cell.
     pub fn sample(&self, value: f64) -> Sample {
-        Sample { value, counts: self.counts.clone() }
+        let counts = COUNTS.into_iter().zip(self.tally.each_pass());
+        Sample { value, counts: counts.filter(|_| self.cells.len() == 1).collect() }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.counts = std::array::from_fn(|index| self.counts[index] + other.counts[index]);
+        self.passes += other.passes;
+    }
+
+    pub fn each_pass(&self) -> [u64; 2] {
+        self.counts.map(|count| count / self.passes.max(1))
     }
 }
 
@@ -55,7 +78,7 @@ impl<'a> Driver<'a> {
         gate: &str,
         cells: &[&Cell],
         seconds: f64,
-    ) -> Result<Vec<Timing>> {
+    ) -> Result<Timings> {
         let mut run = self.lab.run(backend, &self.program).argument(seconds);
         for word in ["--real-time", "--vcpus", &vcpus.to_string(), "--gate", gate] {
             run = run.option(word);
@@ -66,6 +89,7 @@ impl<'a> Driver<'a> {
         }
         let outcome = run.expect(&format!("cells {}", cells.len()))?;
         let mut lines = outcome.rest.lines();
+        let mut tally = Tally { counts: outcome.counts(), passes: 0 };
         let timing = |cell: &&Cell| {
             let line = lines.next().unwrap_or_default();
             let numbers: Vec<f64> = line.split(' ').map_while(|word| word.parse().ok()).collect();
@@ -73,14 +97,9 @@ impl<'a> Driver<'a> {
                 return Err(wrong_result("times and an order", line));
             };
             cell.check_order(&order.iter().map(|&thread| thread as u32).collect::<Vec<_>>())?;
-            let whole = outcome.program_time().counts.into_iter().filter(|_| cells.len() == 1);
-            Ok(Timing {
-                plain,
-                marked,
-                events,
-                counts: whole.map(|(name, all)| (name, all / passes as u64)).collect(),
-            })
+            tally.passes += passes as u64;
+            Ok(Timing { plain, marked, events })
         };
-        cells.iter().map(timing).collect()
+        Ok(Timings { cells: cells.iter().map(timing).collect::<Result<_>>()?, tally })
     }
 }

@@ -6,12 +6,12 @@ mod driver;
 use irs_sched::gate::{GATES, Gate};
 
 use self::cells::{Cell, PROGRAMS};
-use self::driver::{Driver, Timing};
+use self::driver::{Driver, Tally, Timing, Timings};
 use super::Suite;
 use crate::error::{Result, wrong_result};
 use crate::figure::{Figure, Row, interleave, rounded};
 use crate::lab::{Lab, host_cores};
-use crate::run::Backend;
+use crate::run::{Backend, COUNTS};
 
 pub const SHORT: Suite = Suite {
     name: "thesis",
@@ -60,13 +60,19 @@ impl Machine {
         self.backend == Backend::SoftwareKvm
     }
 
-    /// Each run gives a median of its own, so the dearer machines do with fewer.
+    /// The quick form's runs in a VM each give a median of their own, and one of them has to do.
     fn repeats(self, lab: &Lab) -> u32 {
-        match self.backend {
-            Backend::Host => lab.repeats,
-            Backend::SoftwareKvm => lab.repeats.div_ceil(4),
-            _ => lab.repeats.div_ceil(2),
-        }
+        if lab.quick && self.backend != Backend::Host { lab.repeats.div_ceil(2) } else { lab.repeats }
+    }
+
+    /// How long a run spends on a cell.
+    fn seconds(self, lab: &Lab) -> f64 {
+        let quick = match self.backend {
+            Backend::Host => 0.01,
+            Backend::SoftwareKvm => 0.2,
+            _ => 0.03,
+        };
+        if lab.quick { quick } else { 4.0 * quick }
     }
 }
 
@@ -80,31 +86,45 @@ fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
     for machine in Machine::all().into_iter().filter(|it| !(lab.quick && it.is_slow())) {
         let only_densest =
             machine.is_slow() || (lab.quick && machine.vcpus > 2 && machine.backend != Backend::Host);
-        let most = if only_densest { 1 } else { usize::MAX };
-        let cells: Vec<_> = by_program.iter().flat_map(|cells| cells.iter().take(most)).collect();
-        figures.extend(compare(lab, &driver, machine, &cells)?);
+        let (mut compared, mut rest) = (Vec::new(), Vec::new());
+        for (place, cell) in by_program.iter().flat_map(|cells| cells.iter().enumerate()) {
+            let is_compared = !only_densest || place == 0 || (machine.is_slow() && cell.is_brief());
+            if is_compared { compared.push(cell) } else { rest.push(cell) }
+        }
+        figures.extend(compare(lab, &driver, machine, &nine_gates(), &compared)?);
+        if !lab.quick && !rest.is_empty() {
+            figures.extend(compare(lab, &driver, machine, &nine_gates()[..1], &rest)?);
+        }
     }
     Ok(figures)
 }
 
 /// A figure for each cell, and one table of them all.
-fn compare(lab: &Lab, driver: &Driver, machine: Machine, cells: &[&Cell]) -> Result<Vec<Figure>> {
-    let gates = nine_gates();
+fn compare(
+    lab: &Lab,
+    driver: &Driver,
+    machine: Machine,
+    gates: &[(&str, Gate)],
+    cells: &[&Cell],
+) -> Result<Vec<Figure>> {
     println!("\nOverhead in percent against the plain run: {}", machine.title());
     let heads: String = gates.iter().map(|(name, _)| format!("{name:>9}")).collect();
     println!("  {:17}{:>9}{:>8}{heads}", "", "plain µs", "thesis");
 
     // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
-    let (batch, seconds) = if machine.backend == Backend::Host { (1, 0.01) } else { (cells.len(), 0.03) };
-    let seconds = if lab.quick { seconds } else { 4.0 * seconds };
+    let batch = if machine.backend == Backend::Host { 1 } else { cells.len() };
+    let mut tallies = vec![Tally::default(); gates.len()];
     let mut figures = Vec::new();
     for cells in cells.chunks(batch) {
         let runs = interleave(gates.len(), machine.repeats(lab), |gate| {
-            driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, seconds)
+            driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, machine.seconds(lab))
         })?;
+        for (tally, runs) in tallies.iter_mut().zip(&runs) {
+            runs.iter().for_each(|run| tally.add(&run.tally));
+        }
         for (index, cell) in cells.iter().enumerate() {
-            let row = |label: &str, runs: &[Vec<Timing>], value: fn(&Timing) -> f64| {
-                let samples: Vec<_> = runs.iter().map(|run| run[index].sample(value(&run[index]))).collect();
+            let row = |label: &str, runs: &[Timings], value: fn(&Timing) -> f64| {
+                let samples: Vec<_> = runs.iter().map(|run| run.sample(value(&run.cells[index]))).collect();
                 Row::new(label, machine.backend, &samples)
             };
             let plain = rounded(row("plain", &runs[0], |it| it.plain * 1e6).median);
@@ -127,6 +147,10 @@ fn compare(lab: &Lab, driver: &Driver, machine: Machine, cells: &[&Cell]) -> Res
                 rows,
             });
         }
+    }
+    for (index, name) in COUNTS.into_iter().enumerate() {
+        let counts: String = tallies.iter().map(|tally| format!("{:>9}", tally.each_pass()[index])).collect();
+        println!("  {:34}{counts}", format!("{name} in an average pass"));
     }
     Ok(figures)
 }
@@ -155,12 +179,15 @@ fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
             println!("\n{title}");
             let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
                 let cell = if gates[gate].1.involves_monitor() { &shorter } else { &long };
-                Ok(driver.run(machine.backend, machine.vcpus, gates[gate].0, &[cell], 0.05)?.remove(0))
+                driver.run(machine.backend, machine.vcpus, gates[gate].0, &[cell], 0.05)
             })?;
-            let plain = runs[0].iter().map(|it| (it.plain * 1e9 / it.events).into()).collect::<Vec<_>>();
+            let each_event =
+                |run: &Timings, time: fn(&Timing) -> f64| time(&run.cells[0]) * 1e9 / run.cells[0].events;
+            let plain = runs[0].iter().map(|run| each_event(run, |it| it.plain).into()).collect::<Vec<_>>();
             let mut rows = vec![Row::new("plain", machine.backend, &plain)];
             for (gate, runs) in gates.iter().zip(&runs) {
-                let samples: Vec<_> = runs.iter().map(|it| it.sample(it.marked * 1e9 / it.events)).collect();
+                let samples: Vec<_> =
+                    runs.iter().map(|run| run.sample(each_event(run, |it| it.marked))).collect();
                 rows.push(Row::new(gate.0, machine.backend, &samples));
             }
             let figure =
