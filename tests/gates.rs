@@ -1,4 +1,4 @@
-//! The thesis's gates: they enforce what the default does, by the calls that the thesis counts.
+//! The gates: the thesis's enforce what the default does, by the calls that the thesis counts.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -71,6 +71,15 @@ fn a_thesis_gate_refuses_what_it_cannot_enforce() {
     let run = || Run::on("host").option("--gate", "proto1");
     run().option("--policy", "serial").program(fibonacci()).finish().expect(125).says("--policy serial");
     run().program(unmodified("signature.c")).finish().expect(125).says("cc --manual");
+}
+
+#[test]
+fn threads_that_were_moved_and_their_children_may_use_every_cpu() {
+    let program = marked("cpu_sets.c");
+    for (backend, vcpus) in backends().into_iter().flat_map(|it| [(it, "2"), (it, "4")]) {
+        let done = Run::on(backend).option("--vcpus", vcpus).program(&program).finish();
+        assert_eq!(done.expect(0).stdout(), "whole\n", "{backend} {vcpus}");
+    }
 }
 
 #[test]

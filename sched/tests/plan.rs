@@ -26,6 +26,7 @@ proptest! {
             let mut cursor = plan.start(thread);
             while cursor.at != u64::MAX {
                 let stop = plan.stop(cursor);
+                prop_assert!(cursor.is_hand_off() && cursor.has_waits() != stop.waits.is_empty());
                 awaited.extend(stop.awaited.then_some((thread, cursor.at)));
                 waits.extend(stop.waits.map(|need| Constraint { thread, at: cursor.at, after: need.thread, count: need.count }));
                 cursor = plan.advance(cursor);
