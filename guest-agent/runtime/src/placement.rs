@@ -4,13 +4,13 @@
 //! the thread that is about to join them holds the other. So a waiter sends the awaited thread away.
 //!
 //! That helps only if the other CPU runs it. It may be busy with another process, or be a vCPU that has no
-//! core just now. Then each hand-off costs a spin and a sleep, so a waiter fetches a stalled thread to itself.
+//! core just now. Then each hand-off costs a spin and a sleep, so a waiter fetches a thread that keeps stalling.
 //!
 //! A thread is moved by narrowing its set of CPUs for a moment. The kernel stays free to move it again.
 
 use core::cell::Cell;
-use core::sync::atomic::AtomicI32;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicI32};
 
 use irs_abi::bell::Transport;
 use irs_sched::Thread;
@@ -32,6 +32,8 @@ const SLEEPS_TOGETHER: u64 = 40;
 /// Held while a thread's set is narrow.
 static MOVING: Mutex<()> = Mutex::new(());
 static PARTING: Respite = Respite::new();
+/// Whether no spin has succeeded since the last stall. Threads that stall only now and then are best apart.
+static HAS_STALLED: AtomicBool = AtomicBool::new(false);
 
 /// Where a role's player runs. Zeroes say that nothing is known.
 pub struct Seat {
@@ -68,6 +70,9 @@ impl Seat {
             self.shared_waits.set(0);
         }
         if spin::at_gate(done, self.was_shared()) {
+            if !self.was_shared() {
+                note_hand_off();
+            }
             return true;
         }
         if self.was_shared() || !fetch_if_stalled(awaited.number, done) {
@@ -102,6 +107,14 @@ impl Tether {
         if let Some(allowed) = &self.0 {
             allowed.apply(CALLER);
         }
+    }
+}
+
+/// A spin has succeeded, so two threads have just been running at once.
+#[inline]
+pub fn note_hand_off() {
+    if HAS_STALLED.load(Relaxed) {
+        HAS_STALLED.store(false, Relaxed);
     }
 }
 
@@ -145,6 +158,9 @@ fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> bool {
     let Some(thread) = movable(role) else { return false };
     let seen = thread.presence();
     if seen.place() != Place::Inside || spin::for_step(|| done() || thread.presence() != seen) {
+        return false;
+    }
+    if !HAS_STALLED.swap(true, Relaxed) {
         return false;
     }
     PARTING.last_for(SLEEPS_TOGETHER);

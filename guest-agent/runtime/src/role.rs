@@ -8,7 +8,7 @@ use irs_abi::schedule::{Replica, SLOTS, Slot};
 use irs_sched::plan::{Coverage, Cursor};
 use irs_sched::{Stamp, Thread, checksum};
 
-use crate::placement::Seat;
+use crate::placement::{self, Seat};
 use crate::{journal, link, report, run, spin, sys, wake};
 
 static PAIRS: AtomicUsize = AtomicUsize::new(0);
@@ -151,9 +151,13 @@ impl Role {
         for need in run::get().plan.stop(cursor).waits {
             let published = &Self::of(need.thread).beacon.published;
             let is_complete = || published.load(Acquire) >= need.count;
-            if !is_complete() && (self.track.seat.was_shared() || !spin::briefly(is_complete)) {
+            if is_complete() {
+                continue;
+            }
+            if self.track.seat.was_shared() || !spin::briefly(is_complete) {
                 return false;
             }
+            placement::note_hand_off();
         }
         self.move_to(next);
         true
