@@ -10,7 +10,7 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicI32};
+use core::sync::atomic::{AtomicI32, AtomicU32};
 
 use irs_abi::bell::Transport;
 use irs_sched::Thread;
@@ -28,12 +28,14 @@ use crate::{link, park, run, scheduler};
 const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
 /// Parting two threads in vain costs about four sleeps, so this keeps such losses near a tenth.
 const SLEEPS_TOGETHER: u64 = 40;
+/// It may also cost a time slice of the host, so the time together doubles with each failure.
+const MOST_DOUBLINGS: u32 = 5;
 
 /// Held while a thread's set is narrow.
 static MOVING: Mutex<()> = Mutex::new(());
 static PARTING: Respite = Respite::new();
-/// Whether no spin has succeeded since the last stall. Threads that stall only now and then are best apart.
-static HAS_STALLED: AtomicBool = AtomicBool::new(false);
+/// Stalls since a spin last succeeded. Threads that stall only now and then are best apart.
+static STALLS: AtomicU32 = AtomicU32::new(0);
 
 /// Where a role's player runs. Zeroes say that nothing is known.
 pub struct Seat {
@@ -83,7 +85,7 @@ impl Seat {
     }
 }
 
-/// Keeps a creator on its CPU, so that the new thread starts there. Each of the two must release it.
+/// Keeps a thread on its CPU. A thread that it creates starts there, and must release the tether too.
 #[derive(Clone, Copy)]
 pub struct Tether(Option<CpuSet>);
 
@@ -91,16 +93,24 @@ impl Tether {
     /// The caller has the turn, and has counted the new thread as busy.
     ///
     /// The first thread that is one too many is best queued behind its creator, which is likely to wait next.
-    /// Elsewhere it would have to be sent away, or would wake a vCPU that has no core. Without a VM, earlier
-    /// threads are too often queued there already, and where the kernel is interpreted the calls cost more than
-    /// they save.
+    /// Elsewhere it would have to be sent away, or would wake a vCPU that has no core. So is any thread while
+    /// the other CPUs keep stalling.
     pub fn for_creation() -> Self {
         await_moves();
         let run = run::get();
-        let is_cheap = link::header().slow_kernel.load(Relaxed) == 0;
-        let helps = is_cheap && run.transport != Transport::Futex && run.runs_freely() && run.parallelism > 1;
-        let allowed = (helps && park::surplus() == 1).then(|| CpuSet::of(CALLER)).flatten();
-        Self(allowed.filter(|allowed| allowed.only(world::current_cpu()).apply(CALLER)))
+        // Without a VM, earlier threads are too often queued there already. An interpreted kernel takes
+        // longer over the calls than they save.
+        let pays = run.transport != Transport::Futex && link::header().slow_kernel.load(Relaxed) == 0;
+        let belongs_here = || park::surplus() == 1 || (STALLS.load(Relaxed) > 1 && !PARTING.is_over());
+        if pays && run.runs_freely() && run.parallelism > 1 && belongs_here() {
+            Self::here()
+        } else {
+            Self(None)
+        }
+    }
+
+    fn here() -> Self {
+        Self(CpuSet::of(CALLER).filter(|allowed| allowed.only(world::current_cpu()).apply(CALLER)))
     }
 
     pub fn release(&self) {
@@ -113,8 +123,8 @@ impl Tether {
 /// A spin has succeeded, so two threads have just been running at once.
 #[inline]
 pub fn note_hand_off() {
-    if HAS_STALLED.load(Relaxed) {
-        HAS_STALLED.store(false, Relaxed);
+    if STALLS.load(Relaxed) != 0 {
+        STALLS.store(0, Relaxed);
     }
 }
 
@@ -160,13 +170,14 @@ fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> bool {
     if seen.place() != Place::Inside || spin::for_step(|| done() || thread.presence() != seen) {
         return false;
     }
-    if !HAS_STALLED.swap(true, Relaxed) {
-        return false;
-    }
-    PARTING.last_for(SLEEPS_TOGETHER);
-    let cpu = world::current_cpu();
+    let Some(fetches) = STALLS.fetch_add(1, Relaxed).checked_sub(1) else { return false };
+    PARTING.last_for(SLEEPS_TOGETHER << fetches.min(MOST_DOUBLINGS));
+    // The move may have to sleep, and would then wake on the CPU that it has just emptied.
+    let (tether, cpu) = (Tether::here(), world::current_cpu());
     thread.cpu.store(cpu, Relaxed);
-    move_within(thread, |cpus| cpus.only(cpu))
+    let has_moved = move_within(thread, |cpus| cpus.only(cpu));
+    tether.release();
+    has_moved
 }
 
 fn move_within(thread: &Context, narrow: impl FnOnce(CpuSet) -> CpuSet) -> bool {

@@ -2,7 +2,7 @@
 //!
 //! The awaited thread may be queued on the spinner's own CPU, so a spinner soon offers that CPU up. But a
 //! yield to a thread that just computes loses a whole time slice, where a sleeper would be woken at once.
-//! After such a loss all threads stop yielding for a while.
+//! When such losses outweigh the sleeps that yields have saved, all threads stop yielding for a while.
 
 use core::hint::spin_loop;
 use core::sync::atomic::AtomicU64;
@@ -29,6 +29,8 @@ impl Costs {
 
 /// A yield that lasts as long as this many sleeps has lost a time slice.
 const SLEEPS_IN_SLICE: u64 = 24;
+/// The process may have been stopped, for any length of time. So no loss or saving counts as more.
+const MOST_SLEEPS: u64 = 8 * SLEEPS_IN_SLICE;
 /// The respite from yielding is this many times the loss, which bounds the share of time that is lost.
 const RESPITE_FOR_LOSS: u64 = 8;
 /// In a crowd, the time that a yield takes may go to other threads' work. So this many are always made.
@@ -37,6 +39,8 @@ const YIELDS_IN_CROWD: u32 = 8;
 const LOOKS_WITH_PAUSE: u32 = 16;
 const LOOKS_WITHOUT_PAUSE: u32 = 256;
 
+/// The sleeps that yields have saved. A vCPU that loses its core seems to lose a slice too, whatever it does.
+static SAVED: AtomicU64 = AtomicU64::new(0);
 static YIELDING: Respite = Respite::new();
 /// A thread that makes way expects to lose its CPU, and that must not stop the others' yields.
 static MAKING_WAY: Respite = Respite::new();
@@ -82,7 +86,11 @@ pub fn before_sleep(done: impl FnMut() -> bool) -> bool {
 #[inline]
 pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
     let gives_up = |yields, is_late| is_late && (yields >= YIELDS_IN_CROWD || !park::is_crowded());
-    spin_and_yield(done, gives_up, shares_cpu)
+    let is_done = spin_and_yield(done, gives_up, shares_cpu);
+    if is_done && shares_cpu {
+        SAVED.store((SAVED.load(Relaxed) + 1).min(MOST_SLEEPS), Relaxed);
+    }
+    is_done
 }
 
 /// Only yields, so that any other thread may have the CPU at once.
@@ -129,8 +137,9 @@ fn try_yield(respite: &Respite) -> bool {
     sys::yield_cpu();
     let sleeps = sys::cycles().saturating_sub(start) / run::get().costs.sleeping;
     if sleeps >= SLEEPS_IN_SLICE {
-        // The process may have been stopped, for any length of time.
-        respite.last_for(RESPITE_FOR_LOSS * sleeps.min(8 * SLEEPS_IN_SLICE));
+        let (lost, saved) = (sleeps.min(MOST_SLEEPS), SAVED.load(Relaxed));
+        SAVED.store(saved.saturating_sub(lost), Relaxed);
+        respite.last_for(RESPITE_FOR_LOSS * lost.saturating_sub(saved));
     }
     true
 }
