@@ -33,7 +33,7 @@ const SLEEPS_IN_SLICE: u64 = 24;
 const MOST_SLEEPS: u64 = 8 * SLEEPS_IN_SLICE;
 /// The respite from yielding is this many times the loss, which bounds the share of time that is lost.
 const RESPITE_FOR_LOSS: u64 = 8;
-/// In a crowd, the time that a yield takes may go to other threads' work. So this many are always made.
+/// In a crowd, the time that a yield takes goes to other threads' work. So yields are counted, not timed.
 const YIELDS_IN_CROWD: u32 = 8;
 /// Between two looks at the time. They outlast a hand-off, which reading the time would hold up.
 const LOOKS_WITH_PAUSE: u32 = 16;
@@ -85,7 +85,12 @@ pub fn before_sleep(done: impl FnMut() -> bool) -> bool {
 /// If the awaited thread `shares_cpu` with this one, only yielding helps.
 #[inline]
 pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
-    let gives_up = |yields, is_late| is_late && (yields >= YIELDS_IN_CROWD || !park::is_crowded());
+    let gives_up = |yields, is_late| match park::surplus() {
+        ..=0 => is_late,
+        // The one too many is usually a creator, which is about to wait.
+        1 => is_late && yields >= YIELDS_IN_CROWD,
+        _ => yields >= YIELDS_IN_CROWD,
+    };
     let is_done = spin_and_yield(done, gives_up, shares_cpu);
     if is_done && shares_cpu {
         SAVED.store((SAVED.load(Relaxed) + 1).min(MOST_SLEEPS), Relaxed);
