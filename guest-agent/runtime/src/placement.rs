@@ -72,7 +72,8 @@ impl Seat {
             self.shared_waits.set(0);
         }
         if spin::at_gate(done, self.was_shared()) {
-            if !self.was_shared() {
+            // A thread whose CPU was not known may have got there by a yield.
+            if ![0, cpu + 1].contains(&other.cpu.load(Relaxed)) {
                 note_hand_off();
             }
             return true;
@@ -98,15 +99,12 @@ impl Tether {
     pub fn for_creation() -> Self {
         await_moves();
         let run = run::get();
-        // Without a VM, earlier threads are too often queued there already. An interpreted kernel takes
-        // longer over the calls than they save.
-        let pays = run.transport != Transport::Futex && link::header().slow_kernel.load(Relaxed) == 0;
-        let belongs_here = || park::surplus() == 1 || (STALLS.load(Relaxed) > 1 && !PARTING.is_over());
-        if pays && run.runs_freely() && run.parallelism > 1 && belongs_here() {
-            Self::here()
-        } else {
-            Self(None)
-        }
+        // Without a VM, earlier threads are too often queued there already.
+        let is_one_too_many = run.transport != Transport::Futex && park::surplus() == 1;
+        let belongs_here = is_one_too_many || (STALLS.load(Relaxed) > 1 && !PARTING.is_over());
+        // An interpreted kernel takes longer over the calls than they save.
+        let pays = || run.parallelism > 1 && link::header().slow_kernel.load(Relaxed) == 0;
+        if belongs_here && run.runs_freely() && pays() { Self::here() } else { Self(None) }
     }
 
     fn here() -> Self {
