@@ -1,6 +1,7 @@
 /* thesis SECONDS [PROGRAM ROUNDS TRACE]...
  *
- * For each triple: one logged run to warm up, then plain and marked runs by turns for about SECONDS.
+ * For each triple: one logged run, then plain and marked runs by turns. They warm up until half of SECONDS has
+ * passed, and are then timed for about SECONDS.
  * Prints "cells N", and for each a line of: the plain and the marked median in seconds, the number of runs
  * with marks, the events of the logged run, and the threads of its first events in the order they ran. */
 #define _GNU_SOURCE
@@ -13,7 +14,9 @@
 #include "programs.h"
 #include "timing.h"
 
-enum { MOST_THREADS = 16, MOST_LOGGED = 4096, MOST_RUNS = 51 };
+enum { MOST_THREADS = 16, MOST_LOGGED = 4096, MOST_RUNS = 201 };
+/* The timed runs of a cell create no more threads than this, since a process may have only so many. */
+enum { THREADS_IN_CELL = 816 };
 
 int (*libc_create)(pthread_t *, const pthread_attr_t *, void *(*)(void *), void *);
 int (*libc_join)(pthread_t, void **);
@@ -49,25 +52,34 @@ static void follow(const char *path) {
 }
 
 static void measure(int index, int rounds, double seconds) {
+    int most = THREADS_IN_CELL / plain[index].threads, warm_ups = 0;
+    if (most > MOST_RUNS) most = MOST_RUNS;
+    double end = seconds_now() + seconds / 2;
     memset(counts, 0, sizeof counts), next_ticket = 0;
     time_run(&logged[index], rounds);
     time_run(&plain[index], rounds);
+    for (; warm_ups < most / 2 && seconds_now() < end; warm_ups++) {
+        reset_clock();
+        time_run(&marked[index], rounds);
+        time_run(&plain[index], rounds);
+    }
 
-    double without[MOST_RUNS], with[MOST_RUNS], end = seconds_now() + seconds, spent_plain = 0;
+    double without[MOST_RUNS], with[MOST_RUNS], spent_plain = 0;
     int runs = 0;
+    end = seconds_now() + seconds;
     do {
         spent_plain += without[runs] = time_run(&plain[index], rounds);
         reset_clock();
         with[runs] = time_run(&marked[index], rounds);
-    } while (++runs < MOST_RUNS && seconds_now() < end);
+    } while (++runs < most && seconds_now() < end);
     /* A slow gate leaves time for few plain runs. */
     int plain_runs = runs;
-    while (plain_runs < MOST_RUNS && spent_plain < seconds / 4)
+    while (plain_runs < most && spent_plain < seconds / 4)
         spent_plain += without[plain_runs++] = time_run(&plain[index], rounds);
 
     long events = 0;
     for (int id = 1; id <= MOST_THREADS; id++) events += counts[id].events;
-    printf("%.9f %.9f %d %ld", median(without, plain_runs), median(with, runs), runs + 1, events);
+    printf("%.9f %.9f %d %ld", median(without, plain_runs), median(with, runs), 1 + warm_ups + runs, events);
     for (int ticket = 0; ticket < next_ticket && ticket < MOST_LOGGED; ticket++) printf(" %d", order[ticket]);
     printf("\n");
 }

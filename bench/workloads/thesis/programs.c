@@ -90,8 +90,8 @@ static bool run_philosophers(int count) {
 }
 
 const struct program VARIANT[PROGRAMS] = {
-    {"fibonacci", run_fibonacci},
-    {"lastzero", run_lastzero},
-    {"indexer", run_indexer},
-    {"philosophers", run_philosophers},
+    {"fibonacci", 2, run_fibonacci},
+    {"lastzero", WRITERS + 1, run_lastzero},
+    {"indexer", INDEXERS, run_indexer},
+    {"philosophers", SEATS, run_philosophers},
 };

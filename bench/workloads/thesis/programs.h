@@ -4,6 +4,7 @@
 
 struct program {
     const char *name;
+    int threads;
     bool (*run)(int rounds);
 };
 

@@ -22,11 +22,11 @@ pub struct Timing {
 
 pub struct Timings {
     pub cells: Vec<Timing>,
-    pub tally: Tally,
+    tally: Tally,
 }
 
 /// What the monitor counted, over so many passes through the marked programs.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Tally {
     counts: [u64; 2],
     passes: u64,
@@ -41,9 +41,11 @@ impl Timings {
 }
 
 impl Tally {
-    pub fn add(&mut self, other: &Self) {
-        self.counts = std::array::from_fn(|index| self.counts[index] + other.counts[index]);
-        self.passes += other.passes;
+    pub fn of<'a>(runs: impl Iterator<Item = &'a Timings>) -> Self {
+        runs.fold(Self::default(), |sum, run| Self {
+            counts: std::array::from_fn(|index| sum.counts[index] + run.tally.counts[index]),
+            passes: sum.passes + run.tally.passes,
+        })
     }
 
     pub fn each_pass(&self) -> [u64; 2] {

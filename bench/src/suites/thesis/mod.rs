@@ -70,7 +70,7 @@ impl Machine {
         let quick = match self.backend {
             Backend::Host => 0.01,
             Backend::SoftwareKvm => 0.2,
-            _ => 0.03,
+            _ => 0.025,
         };
         if lab.quick { quick } else { 4.0 * quick }
     }
@@ -113,43 +113,41 @@ fn compare(
 
     // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
     let batch = if machine.backend == Backend::Host { 1 } else { cells.len() };
-    let mut tallies = vec![Tally::default(); gates.len()];
-    let mut figures = Vec::new();
-    for cells in cells.chunks(batch) {
-        let runs = interleave(gates.len(), machine.repeats(lab), |gate| {
-            driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, machine.seconds(lab))
-        })?;
-        for (tally, runs) in tallies.iter_mut().zip(&runs) {
-            runs.iter().for_each(|run| tally.add(&run.tally));
-        }
-        for (index, cell) in cells.iter().enumerate() {
-            let row = |label: &str, runs: &[Timings], value: fn(&Timing) -> f64| {
-                let samples: Vec<_> = runs.iter().map(|run| run.sample(value(&run.cells[index]))).collect();
-                Row::new(label, machine.backend, &samples)
-            };
-            let plain = rounded(row("plain", &runs[0], |it| it.plain * 1e6).median);
-            let relative = |it: &Timing| 100.0 * it.marked / it.plain;
-            let rows: Vec<_> =
-                gates.iter().zip(&runs).map(|(gate, runs)| row(gate.0, runs, relative)).collect();
+    let runs = interleave(gates.len(), machine.repeats(lab), |gate| {
+        let run =
+            |cells| driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, machine.seconds(lab));
+        cells.chunks(batch).map(run).collect::<Result<Vec<_>>>()
+    })?;
 
-            let thesis = cell.thesis_best.filter(|_| machine.vcpus == 2).map(|best| best.to_string());
-            let overheads: String = rows.iter().map(|row| format!("{:>9.0}", row.median - 100.0)).collect();
-            println!(
-                "  {:17}{plain:>9}{:>8}{overheads}{}",
-                cell.name,
-                thesis.unwrap_or_default(),
-                verdict(&rows)
-            );
-            figures.push(Figure {
-                name: format!("{}-{}", cell.name, machine.name()),
-                title: format!("{}, {}; plain: {plain} µs", cell.name, machine.title()),
-                unit: "% of plain",
-                rows,
-            });
-        }
+    let mut figures = Vec::new();
+    for (index, cell) in cells.iter().enumerate() {
+        let row = |label: &str, rounds: &[Vec<Timings>], value: fn(&Timing) -> f64| {
+            let runs = rounds.iter().map(|round| &round[index / batch]);
+            let samples: Vec<_> = runs.map(|run| run.sample(value(&run.cells[index % batch]))).collect();
+            Row::new(label, machine.backend, &samples)
+        };
+        let plain = rounded(row("plain", &runs[0], |it| it.plain * 1e6).median);
+        let relative = |it: &Timing| 100.0 * it.marked / it.plain;
+        let rows: Vec<_> = gates.iter().zip(&runs).map(|(gate, runs)| row(gate.0, runs, relative)).collect();
+
+        let thesis = cell.thesis_best.filter(|_| machine.vcpus == 2).map(|best| best.to_string());
+        let overheads: String = rows.iter().map(|row| format!("{:>9.0}", row.median - 100.0)).collect();
+        println!(
+            "  {:17}{plain:>9}{:>8}{overheads}{}",
+            cell.name,
+            thesis.unwrap_or_default(),
+            verdict(&rows)
+        );
+        figures.push(Figure {
+            name: format!("{}-{}", cell.name, machine.name()),
+            title: format!("{}, {}; plain: {plain} µs", cell.name, machine.title()),
+            unit: "% of plain",
+            rows,
+        });
     }
     for (index, name) in COUNTS.into_iter().enumerate() {
-        let counts: String = tallies.iter().map(|tally| format!("{:>9}", tally.each_pass()[index])).collect();
+        let count = |rounds: &Vec<Vec<Timings>>| Tally::of(rounds.iter().flatten()).each_pass()[index];
+        let counts: String = runs.iter().map(|rounds| format!("{:>9}", count(rounds))).collect();
         println!("  {:34}{counts}", format!("{name} in an average pass"));
     }
     Ok(figures)
