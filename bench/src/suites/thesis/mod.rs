@@ -60,9 +60,14 @@ impl Machine {
         self.backend == Backend::SoftwareKvm
     }
 
-    /// The quick form's runs in a VM each give a median of their own, and one of them has to do.
+    /// Each run gives a median of its own, so where runs are dear fewer will do.
     fn repeats(self, lab: &Lab) -> u32 {
-        if lab.quick && self.backend != Backend::Host { lab.repeats.div_ceil(2) } else { lab.repeats }
+        match self.backend {
+            Backend::Host => lab.repeats,
+            Backend::SoftwareKvm => lab.repeats.min(5),
+            _ if lab.quick => lab.repeats.div_ceil(2),
+            _ => lab.repeats,
+        }
     }
 
     /// How long a run spends on a cell.
