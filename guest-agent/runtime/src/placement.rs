@@ -26,15 +26,16 @@ use crate::{link, park, run, scheduler};
 
 /// A single hand-off is cheaper by a yield than by a move.
 const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
-/// Parting two threads in vain costs about four sleeps, so this keeps such losses near a tenth.
-const SLEEPS_TOGETHER: u64 = 40;
+/// Parting two threads in vain costs about eight sleeps, so this keeps such losses near a tenth.
+const SLEEPS_TOGETHER: u64 = 80;
 /// It may also cost a time slice of the host, so the time together doubles with each failure.
-const MOST_DOUBLINGS: u32 = 5;
+const MOST_DOUBLINGS: u32 = 4;
 
 /// Held while a thread's set is narrow.
 static MOVING: Mutex<()> = Mutex::new(());
 static PARTING: Respite = Respite::new();
-/// Stalls since a spin last succeeded. Threads that stall only now and then are best apart.
+/// Stalls since a spin last succeeded. Every second one leads to a fetch: threads that stall only now and
+/// then, or only as they are parted, are best apart.
 static STALLS: AtomicU32 = AtomicU32::new(0);
 
 /// Where a role's player runs. Zeroes say that nothing is known.
@@ -78,11 +79,14 @@ impl Seat {
             }
             return true;
         }
-        if self.was_shared() || !fetch_if_stalled(awaited.number, done) {
+        let Some(is_here) = (!self.was_shared()).then(|| fetch_if_stalled(awaited.number, done)).flatten()
+        else {
             return done();
+        };
+        if is_here {
+            other.cpu.store(world::current_cpu() + 1, Relaxed);
         }
-        other.cpu.store(world::current_cpu() + 1, Relaxed);
-        spin::at_gate(done, true)
+        spin::at_gate(done, is_here)
     }
 }
 
@@ -160,22 +164,33 @@ fn send_away(role: Thread, cpu: i32) -> bool {
 }
 
 /// No step in the runtime takes long, so a thread that is awake and stays there is not being run.
+/// If it is worth waiting for again, gives whether it is now on this CPU.
 #[cold]
-fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> bool {
-    let Some(_moving) = has_cpus_to_choose().then(|| MOVING.try_lock()).flatten() else { return false };
-    let Some(thread) = movable(role) else { return false };
+fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> Option<bool> {
+    let _moving = has_cpus_to_choose().then(|| MOVING.try_lock())??;
+    let thread = movable(role)?;
     let seen = thread.presence();
-    if seen.place() != Place::Inside || spin::for_step(|| done() || thread.presence() != seen) {
-        return false;
+    let has_stirred = || done() || thread.presence() != seen;
+    if seen.place() != Place::Inside || spin::for_step(has_stirred) {
+        return None;
     }
-    let Some(fetches) = STALLS.fetch_add(1, Relaxed).checked_sub(1) else { return false };
-    PARTING.last_for(SLEEPS_TOGETHER << fetches.min(MOST_DOUBLINGS));
+    let stalls = STALLS.load(Relaxed);
+    let is_second = stalls % 2 == 1;
+    // A CPU that is merely slow to wake would otherwise never be tried for long enough.
+    if is_second && spin::for_waking(has_stirred) {
+        return Some(false);
+    }
+    STALLS.store(stalls.wrapping_add(1), Relaxed);
+    if !is_second {
+        return None;
+    }
+    PARTING.last_for(SLEEPS_TOGETHER << (stalls / 2).min(MOST_DOUBLINGS));
     // The move may have to sleep, and would then wake on the CPU that it has just emptied.
     let (tether, cpu) = (Tether::here(), world::current_cpu());
     thread.cpu.store(cpu, Relaxed);
     let has_moved = move_within(thread, |cpus| cpus.only(cpu));
     tether.release();
-    has_moved
+    has_moved.then_some(true)
 }
 
 fn move_within(thread: &Context, narrow: impl FnOnce(CpuSet) -> CpuSet) -> bool {

@@ -75,6 +75,11 @@ pub fn for_step(mut done: impl FnMut() -> bool) -> bool {
     spin(&mut done, run::get().costs.sleeping / 8, || run::get().parallelism > 1)
 }
 
+/// Long enough for an idle CPU to wake, if it has a core of its own.
+pub fn for_waking(mut done: impl FnMut() -> bool) -> bool {
+    spin(&mut done, 4 * run::get().costs.sleeping, || true)
+}
+
 /// Only while every thread that wants a CPU has one.
 #[inline]
 pub fn before_sleep(done: impl FnMut() -> bool) -> bool {
