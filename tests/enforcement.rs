@@ -124,6 +124,14 @@ fn one_process_goes_through_several_traces_unless_one_is_given() {
 }
 
 #[test]
+fn a_forked_child_follows_its_trace_from_the_start() {
+    for backend in backends() {
+        let done = Run::on(backend).program(marked("marked.c")).arg("forked").finish();
+        assert_eq!(done.expect(0).stdout(), "1122\n1122\nforked done\n", "{backend}");
+    }
+}
+
+#[test]
 fn unordered_threads_overlap_and_make_no_hypercalls() {
     for backend in vm_backends() {
         let run =

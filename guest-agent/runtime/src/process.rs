@@ -277,6 +277,7 @@ extern "C" fn after_fork_in_child() {
     link::forked();
     park::forked();
     placement::forked();
+    role::forked();
     // SAFETY: the child has one thread.
     unsafe {
         run::update(|run| {

@@ -209,6 +209,14 @@ pub fn is_complete(need: Stamp) -> bool {
     Role::of(need.thread).beacon.published.load(Acquire) >= need.count
 }
 
+/// In the child of a fork, whose clocks are all at zero.
+pub fn forked() {
+    for beacon in (1..=HIGHEST.load(Relaxed)).map(|number| Role::of(number).beacon) {
+        beacon.published.store(0, Relaxed);
+        beacon.sleepers.store(0, Relaxed);
+    }
+}
+
 /// Starts the plan anew for every thread that has begun it, and says whether any had. A recording spans
 /// all of a program's traces, so while one is followed the clocks run on.
 pub fn restart_all() -> bool {

@@ -3,6 +3,7 @@
 
 #include <irs.h>
 #include <stdatomic.h>
+#include <sys/wait.h>
 
 static char log_[16];
 static atomic_int logged, inside;
@@ -24,6 +25,19 @@ static void several_traces(void) {
     reset_clock(), show();
     initialize_trace("{(1,[0:1]),(2,[1:1]),(1,[1:2])}"), show();
     reset_clock();
+}
+
+/* What the parent's thread 1 has done does not count for the child's, which starts late. */
+static void forked(void) {
+    initialize_trace("{(2,[2:0])}"), show(), fflush(stdout);
+    if (fork() == 0) {
+        initialize_trace("{(2,[2:0])}"), logged = 0;
+        pthread_t second = spawn(append, 1);
+        usleep(100000);
+        join(spawn(append, 0)), join(second);
+        puts(log_), exit(0);
+    }
+    wait(NULL);
 }
 
 /* Each stays within its event until the other is within its own. */
@@ -49,4 +63,5 @@ static void no_trace(void) { show(); }
 static void impossible(void) { initialize_trace("{(2,[9:1])}"), show(); }
 static void malformed(void) { initialize_trace("{(2,[9:1]"); }
 
-MAIN(CASE(several_traces), CASE(overlap), CASE(busy), CASE(no_trace), CASE(impossible), CASE(malformed))
+MAIN(CASE(several_traces), CASE(forked), CASE(overlap), CASE(busy), CASE(no_trace),
+     CASE(impossible), CASE(malformed))
