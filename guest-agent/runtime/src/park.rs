@@ -48,7 +48,6 @@ pub enum Woken {
 }
 
 #[derive(Default)]
-#[repr(align(64))]
 pub struct Parker(Token);
 
 impl Parker {

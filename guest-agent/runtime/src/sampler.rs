@@ -14,17 +14,17 @@ use crate::{sys, tls};
 /// It is ignored by default, so a program that comes across it expects it to mean nothing.
 const SIGNAL: c_int = libc::SIGURG;
 /// So many samples in a row, each like an earlier one, show a spin.
-const REPEATS: usize = 8;
+const REPEATS: u32 = 8;
 
 #[derive(Default)]
 pub struct Samples {
     states: [AtomicU32; 32],
     taken: AtomicUsize,
-    repeats: AtomicUsize,
 }
 
 extern "C" fn take_sample(_: c_int, _: *mut libc::siginfo_t, interrupted: *mut c_void) {
-    let Some(Context { samples, .. }) = tls::context() else { return };
+    let Some(me) = tls::context() else { return };
+    let (samples, repeats) = (&me.own().samples, &me.repeated_samples);
     // SAFETY: the kernel passes the interrupted context, with its vector registers if it has saved any.
     let (machine, vectors) = unsafe {
         let machine = &(*interrupted.cast::<libc::ucontext_t>()).uc_mcontext;
@@ -37,7 +37,7 @@ extern "C" fn take_sample(_: c_int, _: *mut libc::siginfo_t, interrupted: *mut c
     let state = state as u32;
 
     let is_repeat = samples.states.iter().any(|earlier| earlier.load(Relaxed) == state);
-    samples.repeats.store(if is_repeat { samples.repeats.load(Relaxed) + 1 } else { 0 }, Relaxed);
+    repeats.store(if is_repeat { repeats.load(Relaxed) + 1 } else { 0 }, Relaxed);
     samples.states[samples.taken.fetch_add(1, Relaxed) % samples.states.len()].store(state, Relaxed);
 }
 
@@ -56,5 +56,5 @@ pub fn seems_to_spin(thread: &Context) -> bool {
     if sys::signal_action(SIGNAL).0 == handler {
         sys::signal_thread(thread.kernel_id(), SIGNAL);
     }
-    thread.samples.repeats.load(Relaxed) >= REPEATS
+    thread.repeated_samples.load(Relaxed) >= REPEATS
 }

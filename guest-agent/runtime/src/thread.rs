@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use core::cell::{Cell, RefCell, UnsafeCell};
 use core::ops::Range;
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -12,14 +13,15 @@ use irs_sched::{Rng, Thread};
 use crate::heap::{self, Heap, SpareStacks};
 use crate::isolation::{self, Detector, View};
 use crate::park::Parker;
-use crate::run;
 use crate::sampler::Samples;
+use crate::{run, tls};
 
 const _: () = assert!(SLOTS == irs_trace::MAX_THREADS as usize + 1);
 
 static ALL: [AtomicPtr<Context>; SLOTS] = [const { AtomicPtr::new(core::ptr::null_mut()) }; SLOTS];
 
-/// Never freed, so any thread may keep a reference.
+/// Never freed, so any thread may keep a reference. It is kept to one cache line for that reason.
+#[repr(align(64))]
 pub struct Context {
     pub parker: Parker,
     pub number: Thread,
@@ -36,12 +38,16 @@ pub struct Context {
     pub in_long_access: AtomicBool,
     /// Set when an isolated thread is about to end in the ordinary way.
     pub has_departed: AtomicBool,
-    pub samples: Samples,
+    /// How many [samples](crate::sampler) in a row were each like an earlier one.
+    pub repeated_samples: AtomicU32,
     presence: AtomicU64,
-    own: Own,
+    own: NonNull<Own>,
 }
 
-/// The part that only the thread itself may use.
+const _: () = assert!(size_of::<Context>() == 64);
+
+/// The part that only the thread itself may use. It ends with the thread, unless that is isolated.
+#[repr(align(64))]
 pub struct Own {
     /// Set during a visit, so that a signal handler does not start another.
     pub visiting: Cell<bool>,
@@ -60,6 +66,7 @@ pub struct Own {
     pub spare_stacks: SpareStacks,
     pub view: RefCell<Option<Box<View>>>,
     pub spin: RefCell<Detector>,
+    pub samples: Samples,
     /// How many calls it has made that the journal may speak of.
     pub outside_calls: Cell<u64>,
     /// Where it has read or written a block of data since its last event.
@@ -116,6 +123,7 @@ impl Context {
             spare_stacks: SpareStacks::default(),
             view: RefCell::new(None),
             spin: RefCell::default(),
+            samples: Samples::default(),
             outside_calls: Cell::new(0),
             transfer: Cell::new(None),
             heap: UnsafeCell::new(isolation::is_active().then(|| Box::new(heap::for_thread(number)))),
@@ -132,9 +140,9 @@ impl Context {
             cancels_asynchronously: AtomicBool::new(false),
             in_long_access: AtomicBool::new(false),
             has_departed: AtomicBool::new(false),
-            samples: Samples::default(),
+            repeated_samples: AtomicU32::new(0),
             presence: AtomicU64::new(Place::Inside as u64),
-            own,
+            own: NonNull::from(Box::leak(Box::new(own))),
         }));
         context.seed_random();
         ALL[number as usize].store(context, Release);
@@ -153,7 +161,7 @@ impl Context {
     /// Each thread of each process has its own stream, so drawing from it needs no order.
     pub fn seed_random(&self) {
         let run = run::get();
-        self.own.random.set(Rng::stream(
+        self.own_unchecked().random.set(Rng::stream(
             run.seed,
             (run.server.unwrap_or(run.process_id) as u64) << 32 | u64::from(self.number),
         ));
@@ -162,29 +170,46 @@ impl Context {
     /// For the current thread's context alone.
     #[inline]
     pub fn own(&self) -> &Own {
-        debug_assert!(crate::tls::context().is_some_and(|current| current.number == self.number));
-        &self.own
+        debug_assert!(tls::context().is_some_and(|current| current.number == self.number));
+        self.own_unchecked()
+    }
+
+    #[inline]
+    fn own_unchecked(&self) -> &Own {
+        // SAFETY: only `retire` frees it, and its caller rules out later uses.
+        unsafe { self.own.as_ref() }
+    }
+
+    /// Takes the context from the current thread, which has ended as far as we are concerned.
+    ///
+    /// # Safety
+    /// It must be that thread's context, and no reference to its own part may be used again. Others inherit
+    /// an isolated thread's heap, so it must not be one of those.
+    pub unsafe fn retire(&self) {
+        tls::set_context(None);
+        // SAFETY: `create` leaked this box, and the thread can no longer find it.
+        drop(unsafe { Box::from_raw(self.own.as_ptr()) });
     }
 
     /// # Safety
-    /// The thread must be the current one, or must not allocate meanwhile.
+    /// The thread must be the current one, or be isolated and not allocate meanwhile.
     pub unsafe fn used_heap(&self) -> Range<usize> {
         // SAFETY: passed on to the caller.
-        unsafe { (*self.own.heap.get()).as_ref().map_or(0..0, |heap| heap.used()) }
+        unsafe { (*self.own_unchecked().heap.get()).as_ref().map_or(0..0, |heap| heap.used()) }
     }
 
     /// # Safety
-    /// Neither thread may allocate meanwhile.
+    /// Both threads must be isolated, and neither may allocate meanwhile.
     pub unsafe fn swap_heaps(&self, other: &Self) {
         // SAFETY: passed on to the caller.
-        unsafe { core::ptr::swap(self.own.heap.get(), other.own.heap.get()) };
+        unsafe { core::ptr::swap(self.own_unchecked().heap.get(), other.own_unchecked().heap.get()) };
     }
 
     /// # Safety
-    /// The thread must leave its view alone for as long as the result is used.
+    /// The thread must be isolated, and leave its view alone for as long as the result is used.
     pub unsafe fn view(&self) -> Option<&View> {
         // SAFETY: passed on to the caller.
-        unsafe { (*self.own.view.as_ptr()).as_deref() }
+        unsafe { (*self.own_unchecked().view.as_ptr()).as_deref() }
     }
 
     pub fn kernel_id(&self) -> i32 {

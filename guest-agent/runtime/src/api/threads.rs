@@ -157,7 +157,8 @@ extern "C" fn on_exit(round: *mut c_void) {
     if isolation::is_active() {
         spawn::depart(me);
     }
-    tls::set_context(None);
+    // SAFETY: it is this thread's, whose last visit is over. An isolated thread does not get here.
+    unsafe { me.retire() };
 }
 
 pub unsafe fn create(
