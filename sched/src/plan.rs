@@ -218,7 +218,12 @@ impl<'a> Plan<'a> {
     /// The cursor for the stop after this one.
     #[inline(always)]
     pub fn advance(self, cursor: Cursor) -> Cursor {
-        let mut waits = self.stop(cursor).waits;
+        self.advance_past(cursor, self.stop(cursor).waits)
+    }
+
+    /// The same, given what is left of this stop's waits.
+    #[inline(always)]
+    pub fn advance_past(self, cursor: Cursor, mut waits: Waits<'a>) -> Cursor {
         while waits.next().is_some() {}
         self.cursor(cursor.at, waits.offset, cursor.end)
     }
@@ -259,6 +264,7 @@ impl<'a> Plan<'a> {
 }
 
 impl Waits<'_> {
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.left == 0
     }

@@ -55,11 +55,6 @@ impl Parker {
         spin::before_sleep(|| self.0.is_notified()) && self.0.take()
     }
 
-    /// Counts as idle, but keeps the CPU awake for any thread that is sent there, and needs no waking.
-    pub fn make_way(&self) -> bool {
-        while_idle(|| spin::making_way(|| self.0.is_notified())) && self.0.take()
-    }
-
     pub fn sleep(&self, limit: u64) -> Woken {
         self.rest(Rest::Sleeping, || sys::futex_wait(self.0.word(), Rest::Sleeping as u32, Some(limit)))
     }

@@ -115,7 +115,7 @@ impl Role {
         self.track
             .next_visit
             .set(next_visit.min(self.track.next_mark.get()).min(self.track.next_in_stream.get()));
-        self.slot.stop.store(self.track.next_visit.get().min(self.track.cursor.get().at), Relaxed);
+        self.move_to(self.track.cursor.get());
     }
 
     /// The thread's place in the plan, if all that happens at `count` is that one thread waits for another.
@@ -146,21 +146,34 @@ impl Role {
             return true;
         }
         let Some(cursor) = self.hand_off_at(count) else { return false };
-        // Time before the wait is free, and time after it holds up the next thread.
-        let next = run::get().plan.advance(cursor);
-        for need in run::get().plan.stop(cursor).waits {
-            let published = &Self::of(need.thread).beacon.published;
-            let is_complete = || published.load(Acquire) >= need.count;
-            if is_complete() {
-                continue;
+        let plan = run::get().plan;
+        let mut waits = plan.stop(cursor).waits;
+        while let Some(need) = waits.next() {
+            // Time before the last wait is free, and time after it holds up the next thread.
+            let next = waits.is_empty().then(|| plan.advance_past(cursor, waits.clone()));
+            if !self.is_complete_in_a_moment(need) {
+                break;
             }
-            if self.track.seat.was_shared() || !spin::briefly(is_complete) {
-                return false;
+            if let Some(next) = next {
+                self.move_to(next);
+                return true;
             }
+        }
+        false
+    }
+
+    #[inline(always)]
+    fn is_complete_in_a_moment(self, need: Stamp) -> bool {
+        let published = &Self::of(need.thread).beacon.published;
+        let is_complete = || published.load(Acquire) >= need.count;
+        if is_complete() {
+            return true;
+        }
+        let has_come = !self.track.seat.was_shared() && spin::briefly(is_complete);
+        if has_come {
             placement::note_hand_off();
         }
-        self.move_to(next);
-        true
+        has_come
     }
 
     /// Completes a marked event without a visit, if the plan has nothing else for it than to tell waiters.

@@ -99,6 +99,12 @@ impl Run {
         !self.is_ordered() && !self.is_searched()
     }
 
+    /// Whether nothing but marked events is ordered or counted, and those by the trace alone.
+    #[inline]
+    pub fn orders_only_marks(&self) -> bool {
+        self.mode == Some(Mode::Marked) && self.runs_freely() && !self.recording
+    }
+
     #[inline]
     pub fn is_searched(&self) -> bool {
         self.server.is_some() && self.mode.is_some()

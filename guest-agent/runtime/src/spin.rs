@@ -104,14 +104,9 @@ pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
 }
 
 /// Only yields, so that any other thread may have the CPU at once.
-pub fn making_way(mut done: impl FnMut() -> bool) -> bool {
+pub fn making_way(mut done: impl FnMut() -> bool) {
     let start = sys::cycles();
-    while !done() {
-        if park::is_crowded() || is_late(start) || !try_yield(&MAKING_WAY) {
-            return false;
-        }
-    }
-    true
+    while !done() && !park::is_crowded() && !is_late(start) && try_yield(&MAKING_WAY) {}
 }
 
 fn is_late(start: u64) -> bool {

@@ -36,7 +36,7 @@ pub struct Context {
     pub cancels_asynchronously: AtomicBool,
     /// Set during an access so large that it is no sign of having left the hooks behind.
     pub in_long_access: AtomicBool,
-    /// Set when an isolated thread is about to end in the ordinary way.
+    /// Set when the thread is about to end in the ordinary way.
     pub has_departed: AtomicBool,
     /// How many [samples](crate::sampler) in a row were each like an earlier one.
     pub repeated_samples: AtomicU32,
@@ -189,6 +189,7 @@ impl Context {
         tls::set_context(None);
         // SAFETY: `create` leaked this box, and the thread can no longer find it.
         drop(unsafe { Box::from_raw(self.own.as_ptr()) });
+        self.has_departed.store(true, Relaxed);
     }
 
     /// # Safety

@@ -16,7 +16,7 @@ use super::threads;
 use crate::lock::Mutex;
 use crate::role::{self, Role};
 use crate::thread::Context;
-use crate::visit::Visit;
+use crate::visit::{self, Visit};
 use crate::{link, process, report, run, scheduler, thesis, tls};
 
 /// The bytes of the plan from `initialize_trace`.
@@ -129,6 +129,10 @@ extern "C" fn thread_reg(id: c_int) {
     // Even if this thread played the role last, it may have been freed since.
     let (me, role) = identify(id);
     process::cast(&mut scheduler::lock(), role.number, me);
+    // The first event then needs no visit to find that out.
+    if role.count() == 0 {
+        role.run_until(visit::next_visit(me));
+    }
 }
 
 #[inline]

@@ -110,7 +110,7 @@ extern "C" fn run_thread(launch: *mut c_void) -> *mut c_void {
     tether.release();
     birth.inspect(|birth| birth.separate(context));
     tls::set_site(start as usize + 1);
-    become_thread(context).event(Kind::Begin, |attempt| attempt.follow(created));
+    become_thread(context).begin_thread(created);
     // SAFETY: the program asked for this call.
     unsafe { start(argument) }
 }
@@ -123,8 +123,7 @@ extern "C" fn on_exit(round: *mut c_void) {
     me.cancels_asynchronously.store(false, Relaxed);
     me.own().spare_stacks.release();
     let mut visit = Visit::enter_forcibly(me);
-    visit.event(Kind::Exit, |attempt| attempt.touch(Object::Thread(me.number)));
-    visit.complete();
+    visit.end_thread();
     let role = me.role.load(Relaxed);
     if run::get().counts_synchronisation() {
         visit.check_total(Role::of(role));
@@ -284,6 +283,16 @@ unsafe fn reap_detached(visit: &mut Visit) {
     });
 }
 
+/// Yields to a thread that may be about to end. The joiner counts as idle meanwhile, but keeps its CPU awake
+/// for any thread that is sent there, and needs no waking.
+fn make_way_for(visit: &mut Visit, handle: pthread_t) {
+    let joined = visit.scheduler().handles.get(&handle).map(|handle| Context::of(handle.thread));
+    visit.unlock();
+    if let Some(joined) = joined {
+        park::while_idle(|| spin::making_way(|| joined.has_departed.load(Relaxed)));
+    }
+}
+
 /// Gives `None` for a thread that is not ours.
 pub unsafe fn join(
     handle: pthread_t,
@@ -292,6 +301,9 @@ pub unsafe fn join(
     waits: bool,
 ) -> Option<c_int> {
     let mut visit = Visit::enter()?;
+    if waits && run::get().orders_only_marks() {
+        make_way_for(&mut visit, handle);
+    }
     let outcome = visit.wait(Kind::Join, &Limits { cancellable: waits, ..limits }, |attempt| {
         let Some(&Handle { thread, detached, .. }) = attempt.scheduler.handles.get(&handle) else {
             return Ok(Ok(None));

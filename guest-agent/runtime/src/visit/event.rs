@@ -190,6 +190,25 @@ impl Visit {
         })
     }
 
+    pub fn begin_thread(&mut self, created: Stamp) {
+        if !run::get().orders_only_marks() {
+            self.event(Kind::Begin, |attempt| attempt.follow(created));
+        }
+    }
+
+    /// Where it is no event, a thread's end need not wait while its creator, with the turn, creates the next.
+    /// The thread needs only to have been entered among the handles.
+    pub fn end_thread(&mut self) {
+        // SAFETY: it has no preconditions.
+        let (me, handle) = (self.me.number, unsafe { libc::pthread_self() });
+        if run::get().orders_only_marks() && self.scheduler().handles.contains_key(&handle) {
+            self.trade_heap(true);
+        } else {
+            self.event(Kind::Exit, |attempt| attempt.touch(Object::Thread(me)));
+            self.complete();
+        }
+    }
+
     /// Counts the event that `BeforeMA` let start.
     pub fn end_marked_event(&mut self, role: Role) {
         if run::get().marked_events_take_turns() {
@@ -243,7 +262,7 @@ impl Visit {
             let mut attempt = self.start_attempt(memory, kind, limits, &mut cut);
             let found = if is_searched { searched::atomic_value(kind, memory) } else { 0 };
             let result = act(&mut attempt);
-            let Attempt { deed, deadline, touched, follows, facts, .. } = attempt;
+            let Attempt { deed, deadline, ref touched, follows, facts, .. } = attempt;
             match result {
                 Ok(()) => {
                     self.deed = deed;
@@ -292,7 +311,7 @@ impl Visit {
         cut: &mut Option<Cut>,
     ) -> Attempt<'_> {
         // A new thread that the policy has let run needs no turn to begin.
-        if kind != Kind::Begin && !(kind == Kind::Exit && self.may_end_out_of_turn()) {
+        if kind != Kind::Begin {
             self.take_turn(kind);
         }
         if let Some(role) = self.role.filter(|_| !memory.is_empty()) {
@@ -326,17 +345,6 @@ impl Visit {
         }
     }
 
-    /// Where nothing is ordered or counted, an ending thread need not wait while its creator, with the turn,
-    /// creates the next. It needs only to have been entered among the handles.
-    fn may_end_out_of_turn(&mut self) -> bool {
-        let run = run::get();
-        // SAFETY: it has no preconditions.
-        let handle = unsafe { libc::pthread_self() };
-        run.mode == Some(Mode::Marked)
-            && !run.marked_events_take_turns()
-            && self.scheduler().handles.contains_key(&handle)
-    }
-
     pub fn has_passed(&mut self, deadline: Deadline, limits: &Limits) -> bool {
         if run::get().real_time {
             return real_now() >= deadline.at;
@@ -352,7 +360,7 @@ impl Visit {
         &mut self,
         kind: Kind,
         size: usize,
-        touched: [Option<Object>; 6],
+        touched: &[Option<Object>],
         follows: Option<Stamp>,
     ) -> Option<Object> {
         let (run, me, role) = (run::get(), self.me, self.role);
@@ -362,20 +370,27 @@ impl Visit {
         let in_repeatable_order = (role.is_some() && !is_atomic) || run.mode == Some(Mode::Marked);
         let in_repeatable_order =
             in_repeatable_order && !(run.is_isolated && scheduler.engine.group(me.number).is_some());
-        let trades = in_repeatable_order && me.own().wants_to_trade(kind == Kind::Exit);
-        let traded = trades.then(|| {
-            me.own().with_heap(|heap| heap.trade(&mut scheduler.pool, kind == Kind::Exit));
-            Object::Heap
-        });
+        let traded = (in_repeatable_order && self.trade_heap(kind == Kind::Exit)).then_some(Object::Heap);
         let Some(role) = role else { return traded };
         if run.recording {
+            let scheduler = self.scheduler();
             let unseen = run.orders_unseen_accesses().then_some(Object::UnseenMemory);
-            let objects = touched.into_iter().flatten().chain(traded).chain(unseen);
+            let objects = touched.iter().copied().flatten().chain(traded).chain(unseen);
             let earlier = objects.filter_map(|object| scheduler.engine.touch(object, role.next_stamp()));
             earlier.chain(follows).for_each(|earlier| record::order(role, earlier));
         }
         role::count_event(role.slot, role.count(), checksum::code(kind, size));
         self.stealing = None;
         traded
+    }
+
+    /// Gives whether there was anything to trade.
+    fn trade_heap(&mut self, is_ending: bool) -> bool {
+        let own = self.me.own();
+        let trades = own.wants_to_trade(is_ending);
+        if trades {
+            own.with_heap(|heap| heap.trade(&mut self.scheduler().pool, is_ending));
+        }
+        trades
     }
 }

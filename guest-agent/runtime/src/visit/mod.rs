@@ -189,15 +189,6 @@ impl Visit {
         core::mem::forget(self);
     }
 
-    /// The count at which the thread must come again, whatever the plan says.
-    fn next_visit(&self) -> u64 {
-        let run = run::get();
-        if run.traps() || run.is_searched() || run.debugged || run.marked_events_take_turns() {
-            return 0;
-        }
-        self.me.own().budget_end.get()
-    }
-
     /// Returns to the program. `accesses` is the memory of the event that starts now, with its code.
     fn leave(&mut self, accesses: Option<(&[crate::shadow::Access], u32)>) {
         self.give_back_turn();
@@ -212,7 +203,7 @@ impl Visit {
                 }
                 crate::role::count_event(role.slot, role.count(), code);
             }
-            role.run_until(self.next_visit());
+            role.run_until(next_visit(self.me));
         }
         debug::tick(self.me, accesses.map_or(&[], |(accesses, _)| accesses));
         self.me.go_to(Place::Program);
@@ -225,6 +216,15 @@ impl Visit {
             cancel::defer(false);
         }
     }
+}
+
+/// The count at which the current thread must come again, whatever the plan says.
+pub fn next_visit(me: &Context) -> u64 {
+    let run = run::get();
+    if run.traps() || run.is_searched() || run.debugged || run.marked_events_take_turns() {
+        return 0;
+    }
+    me.own().budget_end.get()
 }
 
 impl Drop for Visit {

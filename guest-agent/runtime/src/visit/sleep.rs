@@ -106,10 +106,8 @@ impl Visit {
             if self.is_granted() {
                 break;
             }
-            let makes_way = run::get().runs_freely() && watchdog::is_joining(&self.scheduler().engine, me);
             self.unlock();
-            let is_notified = if makes_way { self.me.parker.make_way() } else { self.me.parker.spin() };
-            if is_notified {
+            if self.me.parker.spin() {
                 continue;
             }
             let sleep = sleep.get_or_insert_with(|| self.plan_sleep(limits));
