@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
+use core::iter;
 use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut, Range};
 
@@ -76,6 +77,21 @@ impl DerefMut for Locked {
 impl Drop for Locked {
     fn drop(&mut self) {
         let me = tls::context().map(|context| context.number);
+        let mut others = iter::from_fn(|| self.engine.next_to_wake()).filter(|&thread| Some(thread) != me);
+        match others.next() {
+            // SAFETY: the guard is not used again.
+            None => unsafe { ManuallyDrop::drop(&mut self.0) },
+            // SAFETY: as above.
+            Some(first) => unsafe { self.let_go_and_wake(first, me) },
+        }
+    }
+}
+
+impl Locked {
+    /// # Safety
+    /// The guard must not be used again.
+    #[inline(never)]
+    unsafe fn let_go_and_wake(&mut self, first: Thread, me: Option<Thread>) {
         let mut later = [0; 16];
         let mut places = later.iter_mut();
         while let Some(thread) = self.engine.next_to_wake() {
@@ -84,8 +100,11 @@ impl Drop for Locked {
                 places.next().map_or_else(|| Context::of(thread).wake(), |place| *place = thread);
             }
         }
-        // SAFETY: the guard is not used again.
+        // SAFETY: passed on to the caller.
         unsafe { ManuallyDrop::drop(&mut self.0) };
-        later.into_iter().take_while(|&thread| thread != 0).for_each(|thread| Context::of(thread).wake());
+        iter::once(first)
+            .chain(later)
+            .take_while(|&thread| thread != 0)
+            .for_each(|thread| Context::of(thread).wake());
     }
 }

@@ -37,16 +37,20 @@ impl Visit {
     }
 
     /// Comes when the thread is granted the turn, or leave to run.
-    #[inline]
+    #[inline(always)]
     pub(super) fn update_view(&mut self) {
         if isolation::is_active() {
-            if self.has_turn {
-                self.commit_view();
-            }
-            self.with_view(View::open);
-            if !self.has_turn {
-                self.hint_if_isolated(Hint::Resumed);
-            }
+            self.open_view();
+        }
+    }
+
+    fn open_view(&mut self) {
+        if self.has_turn {
+            self.commit_view();
+        }
+        self.with_view(View::open);
+        if !self.has_turn {
+            self.hint(Hint::Resumed);
         }
     }
 

@@ -385,6 +385,7 @@ impl Visit {
     }
 
     /// Gives whether there was anything to trade.
+    #[inline(always)]
     fn trade_heap(&mut self, is_ending: bool) -> bool {
         let own = self.me.own();
         let trades = own.wants_to_trade(is_ending);

@@ -17,12 +17,16 @@ use crate::{link, record, report, run, wake, watchdog};
 
 impl Visit {
     /// Deals with the end of the last event, once.
+    #[inline(always)]
     pub fn complete(&mut self) {
-        let Some(role) = self.role else { return };
-        let (count, run) = (role.count(), run::get());
-        if role.track.completed.replace(count) == count {
-            return;
+        if let Some(role) = self.role.filter(|role| role.track.completed.get() != role.count()) {
+            self.complete_as(role);
         }
+    }
+
+    fn complete_as(&mut self, role: Role) {
+        let (count, run) = (role.count(), run::get());
+        role.track.completed.set(count);
         if run.traps() {
             link::call(self.me.number, Call::After, [role.number.into(), count]);
         }
@@ -56,8 +60,14 @@ impl Visit {
     }
 
     /// Waits until the trace lets the next event start.
+    #[inline(always)]
     pub fn pass_gate(&mut self) {
-        let Some(role) = self.role else { return };
+        if let Some(role) = self.role {
+            self.pass_gate_as(role);
+        }
+    }
+
+    fn pass_gate_as(&mut self, role: Role) {
         let (count, run) = (role.count(), run::get());
         if count >= role.track.next_in_stream.get() {
             self.pass_streamed_gate(role);

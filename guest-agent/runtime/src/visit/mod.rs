@@ -84,17 +84,24 @@ impl Visit {
         visit
     }
 
+    #[inline(always)]
     fn come_inside(&mut self) {
         debug::come_inside(self.me);
         if self.me.come_inside() == Place::Settled {
-            // A secondary may have been let in before it came.
-            if self.state() == State::Outside {
-                self.wake_from_outside(Reason::Ready);
-            }
-            self.await_grant();
+            self.rejoin_order();
         }
     }
 
+    #[cold]
+    fn rejoin_order(&mut self) {
+        // A secondary may have been let in before it came.
+        if self.state() == State::Outside {
+            self.wake_from_outside(Reason::Ready);
+        }
+        self.await_grant();
+    }
+
+    #[inline(always)]
     pub fn scheduler(&mut self) -> &mut Scheduler {
         self.locked.get_or_insert_with(scheduler::lock)
     }
@@ -103,6 +110,7 @@ impl Visit {
         self.locked = None;
     }
 
+    #[inline(always)]
     fn state(&mut self) -> State {
         let me = self.me.number;
         self.scheduler().engine.state(me)
@@ -136,15 +144,20 @@ impl Visit {
         self.await_state(&Limits::NONE);
     }
 
+    #[inline(always)]
     pub fn give_back_turn(&mut self) {
         if self.has_turn {
-            self.commit_view();
-            // With no order, the others may be hard at work unseen, so a yield must not hurry their timeouts.
-            let deed = if run::get().is_ordered() { self.deed } else { Deed::Other };
-            let (me, work) = (self.me.number, self.work());
-            self.scheduler().engine.finish(me, deed, work);
-            self.await_grant();
+            self.finish_turn();
         }
+    }
+
+    fn finish_turn(&mut self) {
+        self.commit_view();
+        // With no order, the others may be hard at work unseen, so a yield must not hurry their timeouts.
+        let deed = if run::get().is_ordered() { self.deed } else { Deed::Other };
+        let (me, work) = (self.me.number, self.work());
+        self.scheduler().engine.finish(me, deed, work);
+        self.await_grant();
     }
 
     /// Carries out the event just counted, by a call that may take a while. The turn is kept, unless the

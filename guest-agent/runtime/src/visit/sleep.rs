@@ -76,7 +76,7 @@ impl Visit {
         self.update_view();
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_granted(&mut self) -> bool {
         let (me, state) = (self.me.number, self.state());
         self.has_turn = state == State::HasTurn;
