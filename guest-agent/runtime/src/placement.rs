@@ -10,7 +10,7 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicI32, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 
 use irs_abi::bell::Transport;
 use irs_sched::Thread;
@@ -22,7 +22,7 @@ use crate::lock::Mutex;
 use crate::role::Role;
 use crate::spin::{self, Respite};
 use crate::thread::{Context, Place};
-use crate::{link, park, run, scheduler};
+use crate::{park, run, scheduler};
 
 /// A single hand-off is cheaper by a yield than by a move.
 const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
@@ -34,9 +34,20 @@ const MOST_DOUBLINGS: u32 = 4;
 /// Held while a thread's set is narrow.
 static MOVING: Mutex<()> = Mutex::new(());
 static PARTING: Respite = Respite::new();
-/// Stalls since a spin last succeeded. Every second one leads to a fetch: threads that stall only now and
+/// Whether a stall has been let pass since the last fetch or successful spin. Threads that stall only now and
 /// then, or only as they are parted, are best apart.
-static STALLS: AtomicU32 = AtomicU32::new(0);
+static HAS_STALLED: AtomicBool = AtomicBool::new(false);
+/// Fetches since a spin last succeeded.
+static FETCHES: AtomicU32 = AtomicU32::new(0);
+
+/// What to do about a thread that a spin has waited for in vain.
+enum Remedy {
+    Sleep,
+    /// Its CPU has just woken.
+    SpinAgain,
+    /// It has been fetched.
+    Yield,
+}
 
 /// Where a role's player runs. Zeroes say that nothing is known.
 pub struct Seat {
@@ -74,19 +85,17 @@ impl Seat {
         }
         if spin::at_gate(done, self.was_shared()) {
             // A thread whose CPU was not known may have got there by a yield.
-            if ![0, cpu + 1].contains(&other.cpu.load(Relaxed)) {
-                note_hand_off();
-            }
+            note_hand_off_if(|| ![0, cpu + 1].contains(&other.cpu.load(Relaxed)));
             return true;
         }
-        let Some(is_here) = (!self.was_shared()).then(|| fetch_if_stalled(awaited.number, done)).flatten()
-        else {
-            return done();
-        };
-        if is_here {
-            other.cpu.store(world::current_cpu() + 1, Relaxed);
+        match if self.was_shared() { Remedy::Sleep } else { fetch_if_stalled(awaited.number, done) } {
+            Remedy::Sleep => done(),
+            Remedy::SpinAgain => spin::at_gate(done, false),
+            Remedy::Yield => {
+                other.cpu.store(world::current_cpu() + 1, Relaxed);
+                spin::at_gate(done, true)
+            }
         }
-        spin::at_gate(done, is_here)
     }
 }
 
@@ -105,10 +114,9 @@ impl Tether {
         let run = run::get();
         // Without a VM, earlier threads are too often queued there already.
         let is_one_too_many = run.transport != Transport::Futex && park::surplus() == 1;
-        let belongs_here = is_one_too_many || (STALLS.load(Relaxed) > 1 && !PARTING.is_over());
-        // An interpreted kernel takes longer over the calls than they save.
-        let pays = || run.parallelism > 1 && link::header().slow_kernel.load(Relaxed) == 0;
-        if belongs_here && run.runs_freely() && pays() { Self::here() } else { Self(None) }
+        let belongs_here = is_one_too_many || (FETCHES.load(Relaxed) != 0 && !PARTING.is_over());
+        let pays = run.parallelism > 1 && run.costs.tether_is_cheap;
+        if belongs_here && run.runs_freely() && pays { Self::here() } else { Self(None) }
     }
 
     fn here() -> Self {
@@ -122,11 +130,12 @@ impl Tether {
     }
 }
 
-/// A spin has succeeded, so two threads have just been running at once.
+/// A spin has succeeded. If the two threads `were_apart`, they have just been running at once.
 #[inline]
-pub fn note_hand_off() {
-    if STALLS.load(Relaxed) != 0 {
-        STALLS.store(0, Relaxed);
+pub fn note_hand_off_if(were_apart: impl FnOnce() -> bool) {
+    if (HAS_STALLED.load(Relaxed) || FETCHES.load(Relaxed) != 0) && were_apart() {
+        HAS_STALLED.store(false, Relaxed);
+        FETCHES.store(0, Relaxed);
     }
 }
 
@@ -164,33 +173,29 @@ fn send_away(role: Thread, cpu: i32) -> bool {
 }
 
 /// No step in the runtime takes long, so a thread that is awake and stays there is not being run.
-/// If it is worth waiting for again, gives whether it is now on this CPU.
 #[cold]
-fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> Option<bool> {
-    let _moving = has_cpus_to_choose().then(|| MOVING.try_lock())??;
-    let thread = movable(role)?;
+fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> Remedy {
+    let Some(_moving) = has_cpus_to_choose().then(|| MOVING.try_lock()).flatten() else {
+        return Remedy::Sleep;
+    };
+    let Some(thread) = movable(role) else { return Remedy::Sleep };
     let seen = thread.presence();
     let has_stirred = || done() || thread.presence() != seen;
-    if seen.place() != Place::Inside || spin::for_step(has_stirred) {
-        return None;
+    if seen.place() != Place::Inside || spin::for_step(has_stirred) || !HAS_STALLED.swap(true, Relaxed) {
+        return Remedy::Sleep;
     }
-    let stalls = STALLS.load(Relaxed);
-    let is_second = stalls % 2 == 1;
     // A CPU that is merely slow to wake would otherwise never be tried for long enough.
-    if is_second && spin::for_waking(has_stirred) {
-        return Some(false);
+    if spin::for_waking(has_stirred) {
+        return Remedy::SpinAgain;
     }
-    STALLS.store(stalls.wrapping_add(1), Relaxed);
-    if !is_second {
-        return None;
-    }
-    PARTING.last_for(SLEEPS_TOGETHER << (stalls / 2).min(MOST_DOUBLINGS));
+    HAS_STALLED.store(false, Relaxed);
+    PARTING.last_for(SLEEPS_TOGETHER << FETCHES.fetch_add(1, Relaxed).min(MOST_DOUBLINGS));
     // The move may have to sleep, and would then wake on the CPU that it has just emptied.
     let (tether, cpu) = (Tether::here(), world::current_cpu());
     thread.cpu.store(cpu, Relaxed);
     let has_moved = move_within(thread, |cpus| cpus.only(cpu));
     tether.release();
-    has_moved.then_some(true)
+    if has_moved { Remedy::Yield } else { Remedy::Sleep }
 }
 
 fn move_within(thread: &Context, narrow: impl FnOnce(CpuSet) -> CpuSet) -> bool {

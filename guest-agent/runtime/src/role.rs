@@ -171,7 +171,7 @@ impl Role {
         }
         let has_come = !self.track.seat.was_shared() && spin::briefly(is_complete);
         if has_come {
-            placement::note_hand_off();
+            placement::note_hand_off_if(|| true);
         }
         has_come
     }

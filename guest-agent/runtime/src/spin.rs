@@ -19,12 +19,17 @@ pub struct Costs {
     sleeping: u64,
     /// Whether `pause` is cheap. At each, QEMU leaves its translated code and takes its global lock.
     pauses: bool,
+    /// An interpreted kernel takes longer over changing an affinity than a good start saves.
+    pub tether_is_cheap: bool,
 }
 
 impl Costs {
-    pub const HARDWARE: Self = Self { yielding: 2_500, sleeping: 120_000, pauses: true };
-    pub const EMULATION: Self = Self { yielding: 12_000, sleeping: 600_000, pauses: false };
-    pub const SLOW_KERNEL: Self = Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true };
+    pub const HARDWARE: Self =
+        Self { yielding: 2_500, sleeping: 120_000, pauses: true, tether_is_cheap: true };
+    pub const EMULATION: Self =
+        Self { yielding: 12_000, sleeping: 600_000, pauses: false, tether_is_cheap: true };
+    pub const SLOW_KERNEL: Self =
+        Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true, tether_is_cheap: false };
 }
 
 /// A yield that lasts as long as this many sleeps has lost a time slice.
