@@ -26,10 +26,12 @@ use crate::{park, run, scheduler};
 
 /// A single hand-off is cheaper by a yield than by a move.
 const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
-/// Parting two threads in vain costs about eight sleeps, so this keeps such losses near a tenth.
-const SLEEPS_TOGETHER: u64 = 80;
-/// It may also cost a time slice of the host, so the time together doubles with each failure.
-const MOST_DOUBLINGS: u32 = 4;
+/// A move that fails is not tried again for this many sleeps.
+const SLEEPS_AFTER_FAILED_MOVE: u64 = 80;
+/// Most stalls are over soon, and then every hand-off on one CPU is a loss.
+const FIRST_SLEEPS_TOGETHER: u64 = 5;
+/// Parting two threads in vain may cost a time slice of the host, so the time together doubles with each failure.
+const MOST_DOUBLINGS: u32 = 8;
 
 /// Held while a thread's set is narrow.
 static MOVING: Mutex<()> = Mutex::new(());
@@ -167,7 +169,7 @@ fn send_away(role: Thread, cpu: i32) -> bool {
     let Some(_moving) = MOVING.try_lock() else { return false };
     let has_moved = movable(role).is_some_and(|thread| move_within(thread, |cpus| cpus.without(cpu)));
     if !has_moved {
-        PARTING.last_for(SLEEPS_TOGETHER);
+        PARTING.last_for(SLEEPS_AFTER_FAILED_MOVE);
     }
     has_moved
 }
@@ -189,7 +191,7 @@ fn fetch_if_stalled(role: Thread, done: impl Fn() -> bool) -> Remedy {
         return Remedy::SpinAgain;
     }
     HAS_STALLED.store(false, Relaxed);
-    PARTING.last_for(SLEEPS_TOGETHER << FETCHES.fetch_add(1, Relaxed).min(MOST_DOUBLINGS));
+    PARTING.last_for(FIRST_SLEEPS_TOGETHER << FETCHES.fetch_add(1, Relaxed).min(MOST_DOUBLINGS));
     // The move may have to sleep, and would then wake on the CPU that it has just emptied.
     let (tether, cpu) = (Tether::here(), world::current_cpu());
     thread.cpu.store(cpu, Relaxed);
