@@ -4,7 +4,7 @@
 
 use std::cell::Cell;
 pub use std::sync::atomic::Ordering;
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release, SeqCst};
 
 use loom::sync::atomic;
 
@@ -13,10 +13,14 @@ thread_local! {
     pub static WEAKENED: Cell<&'static str> = const { Cell::new("") };
 }
 
+pub fn fence(order: Ordering) {
+    atomic::fence(if WEAKENED.get() == "fence" { AcqRel } else { order });
+}
+
 macro_rules! operation {
     (store, $value:ty) => {
         pub fn store(&self, value: $value, order: Ordering) {
-            let order = if order == SeqCst { Self::ordering("store", order, Release) } else { order };
+            let order = Self::ordering("store", order, if order == SeqCst { Release } else { Relaxed });
             self.0.store(value, order);
             if order == SeqCst {
                 atomic::fence(SeqCst);

@@ -141,11 +141,12 @@ fn a_thread_at_a_gate_is_woken() {
 
 #[test]
 fn a_weaker_ordering_is_caught() {
-    let cases: [(_, fn()); 6] = [
+    let cases: [(_, fn()); 7] = [
         ("AtomicU32::swap", parking),
         ("AtomicU8::swap", parking),
         ("AtomicU8::fetch_update", parking),
         ("AtomicU64::store", gate),
+        ("fence", gate),
         ("AtomicU32::store", gate),
         ("AtomicU64::load", gate),
     ];

@@ -1,8 +1,8 @@
 //! The atomic steps that keep a wake-up from being lost. `models/` checks this very file with loom, which is
 //! why it uses nothing but its parent's atomics.
 
-use super::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
-use super::atomic::{AtomicU32, AtomicU64};
+use super::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use super::atomic::{AtomicU32, AtomicU64, fence};
 
 const AWAKE: u32 = 0;
 const NOTIFIED: u32 = 1;
@@ -52,8 +52,10 @@ impl Token {
 /// Lets waiters see that `count` events are complete. Gives whether one of them may be asleep.
 #[inline]
 pub fn publish(published: &AtomicU64, sleepers: &AtomicU32, count: u64) -> bool {
-    published.store(count, SeqCst);
-    sleepers.load(SeqCst) != 0
+    // One `SeqCst` store is an exchange, which a waiter on the same core sees later.
+    published.store(count, Release);
+    fence(SeqCst);
+    sleepers.load(Relaxed) != 0
 }
 
 /// Gives whether a waiter for `count` events is to sleep. Either it sees [`publish`], or that sees it.
