@@ -73,22 +73,25 @@ pub fn interleave<T>(cases: usize, rounds: u32, run: impl Fn(usize) -> Result<T>
 }
 
 impl Figure {
-    /// The first round warms up and does not count.
-    pub fn measure(
+    /// Prints the title while the rows are being measured, and then the rows.
+    pub fn show(
         name: &str,
         title: &str,
         unit: &'static str,
-        cases: &[Case],
-        repeats: u32,
+        rows: impl FnOnce() -> Result<Vec<Row>>,
     ) -> Result<Self> {
-        let samples = interleave(cases.len(), 1 + repeats, |index| (cases[index].run)())?;
-        let rows = cases
-            .iter()
-            .zip(&samples)
-            .map(|(case, samples)| Row::new(&case.label, case.backend, &samples[1..]))
-            .collect();
-        Ok(Self { name: name.into(), title: title.into(), unit, rows })
+        println!("\n{title}");
+        let figure = Self { name: name.into(), title: title.into(), unit, rows: rows()? };
+        print!("{figure}");
+        Ok(figure)
     }
+}
+
+/// The first round warms up and does not count.
+pub fn measure(cases: &[Case], repeats: u32) -> Result<Vec<Row>> {
+    let samples = interleave(cases.len(), 1 + repeats, |index| (cases[index].run)())?;
+    let row = |(case, samples): (&Case, &Vec<Sample>)| Row::new(&case.label, case.backend, &samples[1..]);
+    Ok(cases.iter().zip(&samples).map(row).collect())
 }
 
 impl Row {
@@ -155,9 +158,9 @@ mod tests {
                 Ok(Sample { value: order.borrow().len() as f64, counts: vec![("calls", 7)] })
             })
         };
-        let figure = Figure::measure("name", "title", "s", &[case("a"), case("b")], 3).unwrap();
+        let rows = measure(&[case("a"), case("b")], 3).unwrap();
         assert_eq!(*order.borrow(), "abbaabba");
-        let a = &figure.rows[0];
+        let a = &rows[0];
         assert_eq!((a.least, a.median, a.greatest, a.counts["calls"]), (4.0, 5.0, 8.0, 7.0));
     }
 

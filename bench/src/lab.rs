@@ -9,7 +9,7 @@ use irs_vmm::tool;
 use tempfile::TempDir;
 
 use crate::error::{Context, Result};
-use crate::figure::{Case, Figure};
+use crate::figure::{self, Case, Figure};
 use crate::run::{Backend, Run};
 
 pub struct Lab {
@@ -87,10 +87,9 @@ impl Lab {
 
     /// Measures a figure, and prints it at once.
     pub fn measure(&self, name: &str, title: &str, unit: &'static str, cases: &[Case]) -> Result<Figure> {
-        println!("\n{title}");
         let is_dear = cases.iter().all(Case::needs_vm);
         let repeats = if is_dear { self.repeats.div_ceil(2) } else { self.repeats };
-        Figure::measure(name, title, unit, cases, repeats).inspect(|figure| print!("{figure}"))
+        Figure::show(name, title, unit, || figure::measure(cases, repeats))
     }
 
     /// The back ends at hardware speed. Software KVM takes seconds for each run, which the quick form cannot

@@ -46,23 +46,16 @@ fn hand_offs(lab: &Lab) -> Result<Vec<Figure>> {
         let futex_strokes = if backend == Backend::SoftwareKvm { 200 } else { 2000 };
         let run = lab.run(backend, &program).option("--real-time").option("--trace").option(&trace);
         let run = run.argument(STROKES).argument(futex_strokes);
-        let title = "A hand-off between two running threads";
-        println!("\n{title}");
-        // The batches of a run alternate between the ways, and the first of each warms it up.
-        let runs = (0..lab.repeats).map(|_| run.expect("in turn")?.own_times::<{ WAYS.len() }>());
-        let runs = runs.collect::<Result<Vec<_>>>()?;
-        let row = |(way, label): (usize, &&str)| {
-            Row::new(label, backend, &runs.iter().map(|run| nanoseconds(&run[way])).collect::<Vec<_>>())
-        };
         let name = format!("hand-off-{}", backend.label().replace(' ', "-"));
-        let figure = Figure {
-            name,
-            title: title.into(),
-            unit: "ns",
-            rows: WAYS.iter().enumerate().map(row).collect(),
-        };
-        print!("{figure}");
-        Ok(figure)
+        Figure::show(&name, "A hand-off between two running threads", "ns", || {
+            // The batches of a run alternate between the ways, and the first of each warms it up.
+            let runs = (0..lab.repeats).map(|_| run.expect("in turn")?.own_times::<{ WAYS.len() }>());
+            let runs = runs.collect::<Result<Vec<_>>>()?;
+            let row = |(way, label): (usize, &&str)| {
+                Row::new(label, backend, &runs.iter().map(|run| nanoseconds(&run[way])).collect::<Vec<_>>())
+            };
+            Ok(WAYS.iter().enumerate().map(row).collect())
+        })
     };
     lab.fast_backends().chain([Backend::Qemu]).map(figure).collect()
 }

@@ -111,8 +111,7 @@ fn bugs(lab: &Lab) -> Result<Vec<Figure>> {
             &[Sample { value: number_before(&said, " failed: ")? as f64, counts }],
         ));
     }
-    let title = "Runs of the default search up to the first failure".into();
-    let figure = Figure { name: "found".into(), title, unit: "runs", rows };
-    print!("\n{}\n{figure}", figure.title);
-    Ok(vec![figure])
+    Ok(vec![Figure::show("found", "Runs of the default search up to the first failure", "runs", || {
+        Ok(rows)
+    })?])
 }

@@ -179,24 +179,24 @@ fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
             // A hypercall for each of millions of events would take minutes.
             let (long, shorter) = (program.long_cell(2_000_000)?, program.long_cell(20_000)?);
             let title = format!("{}, for each event: {}", long.name, machine.title());
-            println!("\n{title}");
-            let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
-                let cell = if gates[gate].1.involves_monitor() { &shorter } else { &long };
-                driver.run(machine.backend, machine.vcpus, gates[gate].0, &[cell], 0.05)
-            })?;
-            let each_event =
-                |run: &Timings, time: fn(&Timing) -> f64| time(&run.cells[0]) * 1e9 / run.cells[0].events;
-            let plain = runs[0].iter().map(|run| each_event(run, |it| it.plain).into()).collect::<Vec<_>>();
-            let mut rows = vec![Row::new("plain", machine.backend, &plain)];
-            for (gate, runs) in gates.iter().zip(&runs) {
-                let samples: Vec<_> =
-                    runs.iter().map(|run| run.sample(each_event(run, |it| it.marked))).collect();
-                rows.push(Row::new(gate.0, machine.backend, &samples));
-            }
-            let figure =
-                Figure { name: format!("{}-{}", program.name, machine.name()), title, unit: "ns", rows };
-            print!("{figure}");
-            figures.push(figure);
+            let name = format!("{}-{}", program.name, machine.name());
+            figures.push(Figure::show(&name, &title, "ns", || {
+                let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
+                    let cell = if gates[gate].1.involves_monitor() { &shorter } else { &long };
+                    driver.run(machine.backend, machine.vcpus, gates[gate].0, &[cell], 0.05)
+                })?;
+                let each_event =
+                    |run: &Timings, time: fn(&Timing) -> f64| time(&run.cells[0]) * 1e9 / run.cells[0].events;
+                let plain =
+                    runs[0].iter().map(|run| each_event(run, |it| it.plain).into()).collect::<Vec<_>>();
+                let mut rows = vec![Row::new("plain", machine.backend, &plain)];
+                for (gate, runs) in gates.iter().zip(&runs) {
+                    let samples: Vec<_> =
+                        runs.iter().map(|run| run.sample(each_event(run, |it| it.marked))).collect();
+                    rows.push(Row::new(gate.0, machine.backend, &samples));
+                }
+                Ok(rows)
+            })?);
         }
     }
     Ok(figures)
