@@ -1,6 +1,7 @@
 //! What a search has shown, and no more than that.
 
 use irs_abi::schedule::Caveat;
+use irs_sched::search::Step;
 
 use super::{Describer, Search};
 
@@ -15,12 +16,48 @@ const BLIND_SPOTS: [(Caveat, &str); 4] = [
     (Caveat::Outside, "threads were woken from outside the process, at moments that we did not choose"),
 ];
 
+/// A reason why some schedules may not have been run.
+enum Doubt<'a> {
+    Stated(&'static str),
+    /// Where two runs under one schedule part.
+    Unrepeatable(usize, Option<&'a Step>),
+}
+
+impl Doubt<'_> {
+    fn describe(self, describer: &Describer) -> String {
+        match self {
+            Self::Stated(text) => text.into(),
+            Self::Unrepeatable(at, step) => {
+                let place = step.map(|step| format!(", thread {} ({})", step.thread, describer.step(step)));
+                format!(
+                    "the program does not repeat itself under one schedule: two runs part at step {}{}",
+                    at + 1,
+                    place.unwrap_or_default()
+                )
+            }
+        }
+    }
+}
+
+fn doubts<'a>(search: &'a Search) -> impl Iterator<Item = Doubt<'a>> {
+    let blind_spots = BLIND_SPOTS.iter().filter(|it| search.pool.has_met(it.0)).map(|it| Doubt::Stated(it.1));
+    let unrepeatable = search.unrepeatable.as_ref().map(|(at, step)| Doubt::Unrepeatable(*at, step.as_ref()));
+    let limits = [
+        (
+            search.dpor.as_ref().is_some_and(|dpor| dpor.gaps.too_large),
+            "its executions are too long for dpor",
+        ),
+        (
+            search.was_cut_short,
+            "an execution had more steps than the log holds, and the rest went unexamined",
+        ),
+    ];
+    blind_spots.chain(unrepeatable).chain(limits.into_iter().filter(|it| it.0).map(|it| Doubt::Stated(it.1)))
+}
+
 /// How many classes of schedule there are, if each has been run.
 pub fn classes_if_complete(search: &Search) -> Option<u64> {
-    let is_doubtful = BLIND_SPOTS.iter().any(|it| search.pool.has_met(it.0))
-        || search.unrepeatable.is_some()
-        || search.was_cut_short;
-    let dpor = search.dpor.as_ref().filter(|dpor| dpor.is_complete() && !dpor.gaps.too_large && !is_doubtful);
+    let dpor = search.dpor.as_ref().filter(|dpor| dpor.is_complete() && doubts(search).next().is_none());
     dpor.map(|dpor| dpor.classes)
 }
 
@@ -28,22 +65,6 @@ pub fn classes_if_complete(search: &Search) -> Option<u64> {
 pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> Vec<String> {
     let Search { runs, failures, .. } = *search;
     let gaps = search.dpor.as_ref().map(|dpor| dpor.gaps).unwrap_or_default();
-    let mut doubts: Vec<String> =
-        BLIND_SPOTS.iter().filter(|it| search.pool.has_met(it.0)).map(|it| it.1.into()).collect();
-    if let Some((at, step)) = &search.unrepeatable {
-        let place = step.as_ref().map(|step| format!(", thread {} ({})", step.thread, describer.step(step)));
-        doubts.push(format!(
-            "the program does not repeat itself under one schedule: two runs part at step {}{}",
-            at + 1,
-            place.unwrap_or_default()
-        ));
-    }
-    if gaps.too_large {
-        doubts.push("its executions are too long for dpor".into());
-    }
-    if search.was_cut_short {
-        doubts.push("an execution had more steps than the log holds, and the rest went unexamined".into());
-    }
     let in_runs = if runs == 1 { "1 run".into() } else { format!("{runs} runs") };
     let headline = match (search.found.first(), classes_if_complete(search)) {
         (None, Some(1)) => {
@@ -76,5 +97,6 @@ pub fn verdict(search: &Search, describer: &Describer, is_unmodified: bool) -> V
         ),
     ];
     let assumed = assumptions.into_iter().filter(|it| it.0 && failures == 0).map(|it| it.1.into());
+    let doubts = doubts(search).map(|doubt| doubt.describe(describer));
     [headline].into_iter().chain(doubts).chain(assumed).collect()
 }
