@@ -116,7 +116,7 @@ impl Tether {
         let run = run::get();
         // Without a VM, earlier threads are too often queued there already.
         let is_one_too_many = run.transport != Transport::Futex && park::surplus() == 1;
-        let belongs_here = is_one_too_many || (FETCHES.load(Relaxed) != 0 && !PARTING.is_over());
+        let belongs_here = is_one_too_many || keeps_together();
         let pays = run.parallelism > 1 && run.costs.tether_is_cheap;
         if belongs_here && run.runs_freely() && pays { Self::here() } else { Self(None) }
     }
@@ -130,6 +130,11 @@ impl Tether {
             allowed.apply(CALLER);
         }
     }
+}
+
+/// Whether the other CPUs have stalled of late, so that threads which take turns share one.
+pub fn keeps_together() -> bool {
+    FETCHES.load(Relaxed) != 0 && !PARTING.is_over()
 }
 
 /// A spin has succeeded. If the two threads `were_apart`, they have just been running at once.

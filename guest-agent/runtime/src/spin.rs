@@ -32,6 +32,8 @@ impl Costs {
         Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true, tether_is_cheap: false };
 }
 
+/// An idle CPU wakes within this many sleeps, if it has a core of its own.
+pub const SLEEPS_IN_WAKING: u64 = 4;
 /// A yield that lasts as long as this many sleeps has lost a time slice.
 const SLEEPS_IN_SLICE: u64 = 24;
 /// The process may have been stopped, for any length of time. So no loss or saving counts as more.
@@ -80,9 +82,9 @@ pub fn for_step(mut done: impl FnMut() -> bool) -> bool {
     spin(&mut done, run::get().costs.sleeping / 8, || run::get().parallelism > 1)
 }
 
-/// Long enough for an idle CPU to wake, if it has a core of its own.
+/// Long enough for an idle CPU to wake.
 pub fn for_waking(mut done: impl FnMut() -> bool) -> bool {
-    spin(&mut done, 4 * run::get().costs.sleeping, || true)
+    spin(&mut done, SLEEPS_IN_WAKING * run::get().costs.sleeping, || true)
 }
 
 /// Only while every thread that wants a CPU has one.
@@ -108,10 +110,10 @@ pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
     is_done
 }
 
-/// Only yields, so that any other thread may have the CPU at once.
-pub fn making_way(mut done: impl FnMut() -> bool) {
-    let start = sys::cycles();
-    while !done() && !park::is_crowded() && !is_late(start) && try_yield(&MAKING_WAY) {}
+/// Only yields, so that any other thread may have the CPU at once, and for at most the time of some `sleeps`.
+pub fn making_way(mut done: impl FnMut() -> bool, sleeps: u64) {
+    let end = sys::cycles() + sleeps * run::get().costs.sleeping;
+    while !done() && !park::is_crowded() && sys::cycles() < end && try_yield(&MAKING_WAY) {}
 }
 
 fn is_late(start: u64) -> bool {
