@@ -150,15 +150,18 @@ impl Role {
         let mut waits = plan.stop(cursor).waits;
         while let Some(need) = waits.next() {
             // Time before the last wait is free, and time after it holds up the next thread.
-            let next = waits.is_empty().then(|| plan.advance_past(cursor, waits.clone()));
+            let is_last = waits.is_empty();
+            if is_last {
+                self.move_to(plan.advance_past(cursor, waits.clone()));
+            }
             if !self.is_complete_in_a_moment(need) {
                 break;
             }
-            if let Some(next) = next {
-                self.move_to(next);
+            if is_last {
                 return true;
             }
         }
+        self.move_to(cursor);
         false
     }
 
