@@ -20,6 +20,8 @@ pub struct Lab {
     pub quick: bool,
     /// A folder of traces for the thesis's programs.
     pub traces: Option<PathBuf>,
+    /// The only back end for the thesis's programs, as `--accel` names it.
+    pub accel: Option<String>,
 }
 
 pub fn host_cores() -> usize {
@@ -31,13 +33,20 @@ pub fn trace_of(threads: u32, constraints: impl Iterator<Item = Constraint>) -> 
 }
 
 impl Lab {
-    pub fn new(irs_vmm: PathBuf, quick: bool, repeats: u32, traces: Option<PathBuf>) -> Result<Self> {
+    pub fn new(
+        irs_vmm: PathBuf,
+        quick: bool,
+        repeats: u32,
+        traces: Option<PathBuf>,
+        accel: Option<String>,
+    ) -> Result<Self> {
         Ok(Self {
             irs_vmm,
             scratch: TempDir::new().context("make a scratch folder")?,
             repeats,
             quick,
             traces,
+            accel,
         })
     }
 

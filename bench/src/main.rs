@@ -35,6 +35,9 @@ struct Options {
     /// Use the files PROGRAM-*.vc of DIR for the thesis's programs [default: generate traces of its sizes]
     #[arg(long, value_name = "DIR")]
     traces: Option<PathBuf>,
+    /// Run the thesis's programs on this back end alone [default: on all]
+    #[arg(long, value_name = "BACKEND", value_parser = ["host", "qemu", "kvm"])]
+    accel: Option<String>,
     /// Where the JSON and the charts go [default: target/bench]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -59,7 +62,8 @@ fn run_suites(options: Options) -> Result<()> {
     let out = options.out.unwrap_or_else(|| this.ancestors().nth(2).unwrap_or(&this).join("bench"));
     fs::create_dir_all(&out).context(format!("create {}", out.display()))?;
     let repeats = options.repeats.unwrap_or(if options.quick { 2 } else { 5 });
-    let lab = Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats, options.traces)?;
+    let lab =
+        Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats, options.traces, options.accel)?;
 
     let hardware = hardware();
     println!("{hardware}; medians of {repeats} runs, with the least and the greatest");

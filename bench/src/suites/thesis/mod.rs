@@ -33,17 +33,25 @@ struct Machine {
 }
 
 impl Machine {
-    /// Without a VM the program has all the host's cores.
-    fn all() -> Vec<Self> {
+    /// Those that `--accel` and `is_in_form` allow. Without a VM the program has all the host's cores.
+    fn chosen(lab: &Lab, is_in_form: impl Fn(&Self) -> bool) -> Vec<Self> {
         let sizes = |backend| match backend {
             Backend::Host => vec![host_cores()],
             Backend::SoftwareKvm => vec![2],
             _ => vec![2, 4, 8],
         };
         let backends = [Backend::Host, Backend::Qemu].into_iter().chain(Backend::kvm());
-        backends
+        let machines: Vec<_> = backends
+            .filter(|backend| lab.accel.as_deref().is_none_or(|only| backend.accel() == Some(only)))
             .flat_map(|backend| sizes(backend).into_iter().map(move |vcpus| Self { backend, vcpus }))
-            .collect()
+            .filter(is_in_form)
+            .collect();
+        if machines.is_empty() {
+            println!(
+                "\nSkipped the thesis's programs: this machine lacks that back end, or --quick leaves it out"
+            );
+        }
+        machines
     }
 
     fn name(self) -> String {
@@ -88,7 +96,7 @@ fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
         return Err(wrong_result("a file such as fibonacci-98.vc in --traces", "none"));
     }
     let mut figures = Vec::new();
-    for machine in Machine::all().into_iter().filter(|it| !(lab.quick && it.is_slow())) {
+    for machine in Machine::chosen(lab, |it| !(lab.quick && it.is_slow())) {
         let only_densest =
             machine.is_slow() || (lab.quick && machine.vcpus > 2 && machine.backend != Backend::Host);
         let (mut compared, mut rest) = (Vec::new(), Vec::new());
@@ -169,7 +177,7 @@ fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
     let driver = Driver::build(lab)?;
     let is_chosen = |it: &Machine| it.backend == Backend::Host || (!lab.quick && it.vcpus == 2);
     let mut figures = Vec::new();
-    for machine in Machine::all().into_iter().filter(is_chosen) {
+    for machine in Machine::chosen(lab, is_chosen) {
         let mut gates = nine_gates();
         if lab.quick || machine.backend != Backend::Host {
             // One prototype of each class.
