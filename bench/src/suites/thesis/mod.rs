@@ -99,14 +99,21 @@ fn short_forms(lab: &Lab) -> Result<Vec<Figure>> {
     for machine in Machine::chosen(lab, |it| !(lab.quick && it.is_slow())) {
         let only_densest =
             machine.is_slow() || (lab.quick && machine.vcpus > 2 && machine.backend != Backend::Host);
-        let (mut compared, mut rest) = (Vec::new(), Vec::new());
+        let (mut brief, mut compared, mut rest) = (Vec::new(), Vec::new(), Vec::new());
         for (place, cell) in by_program.iter().flat_map(|cells| cells.iter().enumerate()) {
-            let is_compared = !only_densest || place == 0 || (machine.is_slow() && cell.is_brief());
-            if is_compared { compared.push(cell) } else { rest.push(cell) }
+            if machine.is_slow() && cell.is_brief() {
+                brief.push(cell);
+            } else if !only_densest || place == 0 {
+                compared.push(cell);
+            } else if !lab.quick {
+                rest.push(cell);
+            }
         }
-        figures.extend(compare(lab, &driver, machine, &nine_gates(), &compared)?);
-        if !lab.quick && !rest.is_empty() {
-            figures.extend(compare(lab, &driver, machine, &nine_gates()[..1], &rest)?);
+        let gates = nine_gates();
+        for (cells, gates) in [(brief, &gates[..]), (compared, &gates[..]), (rest, &gates[..1])] {
+            if !cells.is_empty() {
+                figures.extend(compare(lab, &driver, machine, gates, &cells)?);
+            }
         }
     }
     Ok(figures)
@@ -127,8 +134,10 @@ fn compare(
     // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
     let batch = if machine.backend == Backend::Host { 1 } else { cells.len() };
     let runs = interleave(gates.len(), machine.repeats(lab), |gate| {
-        let run =
-            |cells| driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, machine.seconds(lab));
+        // Passes there differ twofold by where the threads start, and the usual time holds about ten.
+        let needs_more = machine.is_slow() && gate == 0 && cells.iter().all(|cell| cell.is_brief());
+        let seconds = machine.seconds(lab) * if needs_more { 5.0 } else { 1.0 };
+        let run = |cells| driver.run(machine.backend, machine.vcpus, gates[gate].0, cells, seconds);
         cells.chunks(batch).map(run).collect::<Result<Vec<_>>>()
     })?;
 
