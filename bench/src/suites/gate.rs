@@ -65,8 +65,12 @@ fn free_events(lab: &Lab) -> Result<Figure> {
     let mut cases = Vec::new();
     for backend in lab.fast_backends() {
         // Software KVM takes tens of milliseconds to start a thread.
-        let few = backend == Backend::SoftwareKvm;
-        for threads in if few { &[2, 16][..] } else { &[2, 4, 16, 64, 256] } {
+        let sizes: &[u32] = match backend {
+            Backend::SoftwareKvm if lab.quick => &[2, 16],
+            Backend::SoftwareKvm => &[2, 16, 256],
+            _ => &[2, 4, 16, 64, 256],
+        };
+        for threads in sizes {
             let run = lab.run(backend, &program).option("--real-time").option("--policy").option("free");
             let run = run.argument(threads);
             cases.push(Case::new(format!("{threads} threads"), backend, move || {

@@ -24,8 +24,6 @@ use crate::spin::{self, Respite};
 use crate::thread::{Context, Place};
 use crate::{park, run, scheduler};
 
-/// A single hand-off is cheaper by a yield than by a move.
-const SHARED_WAITS_BEFORE_MOVE: u32 = 2;
 /// A move that fails is not tried again for this many sleeps.
 const SLEEPS_AFTER_FAILED_MOVE: u64 = 80;
 /// Most stalls are over soon, and then every hand-off on one CPU is a loss.
@@ -55,19 +53,19 @@ enum Remedy {
 pub struct Seat {
     /// One more than the CPU on which it last waited.
     cpu: AtomicI32,
-    /// How many waits in a row were for a thread that had last waited there too.
-    shared_waits: Cell<u32>,
+    /// Whether that wait was for a thread that had last waited there too, and was not sent away.
+    was_shared: Cell<bool>,
 }
 
 impl Seat {
     pub fn forget(&self) {
         self.cpu.store(0, Relaxed);
-        self.shared_waits.set(0);
+        self.was_shared.set(false);
     }
 
     #[inline]
     pub fn was_shared(&self) -> bool {
-        self.shared_waits.get() != 0
+        self.was_shared.get()
     }
 
     /// Waits for something that `awaited` does, as long as that is cheaper than sleeping. Gives whether it
@@ -80,11 +78,11 @@ impl Seat {
         let (cpu, other) = (world::current_cpu(), &awaited.track.seat);
         self.cpu.store(cpu + 1, Relaxed);
         let is_shared = other.cpu.load(Relaxed) == cpu + 1;
-        self.shared_waits.set(if is_shared { self.shared_waits.get().saturating_add(1) } else { 0 });
-        if self.shared_waits.get() >= SHARED_WAITS_BEFORE_MOVE && send_away(awaited.number, cpu) {
+        let has_left = is_shared && send_away(awaited.number, cpu);
+        if has_left {
             other.cpu.store(0, Relaxed);
-            self.shared_waits.set(0);
         }
+        self.was_shared.set(is_shared && !has_left);
         if spin::at_gate(done, self.was_shared()) {
             // A thread whose CPU was not known may have got there by a yield.
             note_hand_off_if(|| ![0, cpu + 1].contains(&other.cpu.load(Relaxed)));
@@ -133,7 +131,7 @@ impl Tether {
 }
 
 /// Whether the other CPUs have stalled of late, so that threads which take turns share one.
-pub fn keeps_together() -> bool {
+fn keeps_together() -> bool {
     FETCHES.load(Relaxed) != 0 && !PARTING.is_over()
 }
 

@@ -21,19 +21,21 @@ pub struct Costs {
     pauses: bool,
     /// An interpreted kernel takes longer over changing an affinity than a good start saves.
     pub tether_is_cheap: bool,
+    /// How many sleepers may wake to look round in one period of the watchdog, without keeping a CPU busy.
+    pub looks: usize,
 }
 
 impl Costs {
     pub const HARDWARE: Self =
-        Self { yielding: 2_500, sleeping: 120_000, pauses: true, tether_is_cheap: true };
+        Self { yielding: 2_500, sleeping: 120_000, pauses: true, tether_is_cheap: true, looks: 8 };
     pub const EMULATION: Self =
-        Self { yielding: 12_000, sleeping: 600_000, pauses: false, tether_is_cheap: true };
+        Self { yielding: 12_000, sleeping: 600_000, pauses: false, tether_is_cheap: true, looks: 8 };
     pub const SLOW_KERNEL: Self =
-        Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true, tether_is_cheap: false };
+        Self { yielding: 1_500_000, sleeping: 24_000_000, pauses: true, tether_is_cheap: false, looks: 1 };
 }
 
 /// An idle CPU wakes within this many sleeps, if it has a core of its own.
-pub const SLEEPS_IN_WAKING: u64 = 4;
+const SLEEPS_IN_WAKING: u64 = 4;
 /// A yield that lasts as long as this many sleeps has lost a time slice.
 const SLEEPS_IN_SLICE: u64 = 24;
 /// The process may have been stopped, for any length of time. So no loss or saving counts as more.
@@ -110,9 +112,9 @@ pub fn at_gate(done: impl FnMut() -> bool, shares_cpu: bool) -> bool {
     is_done
 }
 
-/// Only yields, so that any other thread may have the CPU at once, and for at most the time of some `sleeps`.
-pub fn making_way(mut done: impl FnMut() -> bool, sleeps: u64) {
-    let end = sys::cycles() + sleeps * run::get().costs.sleeping;
+/// Only yields, so that any other thread may have the CPU at once. It lasts long enough for one to be sent here.
+pub fn making_way(mut done: impl FnMut() -> bool) {
+    let end = sys::cycles() + SLEEPS_IN_WAKING * run::get().costs.sleeping;
     while !done() && !park::is_crowded() && sys::cycles() < end && try_yield(&MAKING_WAY) {}
 }
 

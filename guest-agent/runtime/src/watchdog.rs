@@ -68,7 +68,7 @@ impl Watchdog {
 
 /// How long to sleep before looking round. With many threads, each looks less often.
 pub fn period(threads: usize) -> u64 {
-    PERIOD * threads.div_ceil(8) as u64
+    PERIOD * threads.div_ceil(run::get().costs.looks) as u64
 }
 
 /// A thread that has stayed in one place outside the runtime.

@@ -20,7 +20,7 @@ use libc::{clockid_t, pthread_attr_t, pthread_t, timespec};
 use super::time::deadline_at;
 use super::{error_of, world};
 use crate::isolation::{self, spawn};
-use crate::placement::{self, Tether};
+use crate::placement::Tether;
 use crate::role::Role;
 use crate::scheduler::{self, Handle, Scheduler};
 use crate::sys::{self, PAGE};
@@ -289,9 +289,7 @@ fn make_way_for(visit: &mut Visit, handle: pthread_t) {
     let joined = visit.scheduler().handles.get(&handle).map(|handle| Context::of(handle.thread));
     visit.unlock();
     if let Some(joined) = joined {
-        // A sleeper would be woken on one of the CPUs that stall.
-        let sleeps = if placement::keeps_together() { spin::SLEEPS_IN_WAKING } else { 1 };
-        park::while_idle(|| spin::making_way(|| joined.has_departed.load(Relaxed), sleeps));
+        park::while_idle(|| spin::making_way(|| joined.has_departed.load(Relaxed)));
     }
 }
 

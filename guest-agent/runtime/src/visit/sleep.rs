@@ -14,7 +14,7 @@ use irs_sched::engine::{Reason, State, Wait, WaitKind};
 use super::{Cut, Limits, Visit};
 use crate::api::time::real_now;
 use crate::park::Woken;
-use crate::sys::{MILLISECOND, SECOND};
+use crate::sys::MILLISECOND;
 use crate::thread::Context;
 use crate::watchdog::{self, Verdict};
 use crate::{link, report, run};
@@ -153,17 +153,12 @@ impl Visit {
         }
         report::describe(self.scheduler(), me.number);
         let is_blocked = matches!(self.state(), State::Blocked(_));
-        let is_at_gate = matches!(self.state(), State::Blocked(Wait::Gate(_)));
         let threads = self.scheduler().engine.live().len();
         let halts =
             sleep.rounds == 0 && sleep.real_deadline.is_none() && limits.probe.is_none() && self.may_halt();
         self.unlock();
 
         let mut limit = watchdog::period(threads);
-        // `AfterMA` always wakes its waiters, so there is little to look for, and a slow kernel makes looking dear.
-        if is_at_gate && !halts && run::get().orders_only_marks() {
-            limit = limit.max(SECOND);
-        }
         if sleep.open && is_blocked {
             limit = limit.min(MILLISECOND << sleep.rounds.min(4));
         }
