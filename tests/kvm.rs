@@ -98,6 +98,16 @@ fn software_kvm_follows_a_trace_and_keeps_a_programs_state() {
     }
 }
 
+/// Every sleeper wakes now and then to look round, which there is dear enough to leave no time for the program.
+#[test]
+fn software_kvm_is_not_swamped_by_sleeping_threads() {
+    if has_software_kvm() && small_kernel().is_some() {
+        let run = Run::on("kvm").option("--vcpus", "2").option("--memory", "128M");
+        let done = run.program(compile("kvm/sleepers.c", &["cc", "-pthread"])).finish();
+        assert_eq!(done.expect(0).stdout(), "128 joined\n");
+    }
+}
+
 #[test]
 fn software_kvm_refuses_a_kernel_without_the_patch() {
     if has_software_kvm() {
