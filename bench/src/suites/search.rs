@@ -82,36 +82,26 @@ fn bugs(lab: &Lab) -> Result<Vec<Figure>> {
     let mut names: Vec<String> =
         files.filter_map(|file| Some(file.to_str()?.strip_suffix(".c")?.into())).collect();
     names.sort();
+    let rows = || names.iter().map(|name| seek_bug(lab, backend, name)).collect();
+    Ok(vec![Figure::show("found", "Runs of the default search up to the first failure", "runs", rows)?])
+}
+
+fn seek_bug(lab: &Lab, backend: Backend, name: &str) -> Result<Row> {
+    let source = format!("#include \"{PLANTED}/{name}.c\"\n");
+    let (said, _) =
+        explore(lab, backend, &["--runs", "1000"], &lab.build(name, "irs-vmm cc", &source)?, &[])?;
+    let native = lab.build(name, "cc", &source)?;
     let native_runs = if lab.quick { NATIVE_RUNS / 10 } else { NATIVE_RUNS };
-    let mut rows = Vec::new();
-    for name in names {
-        let source = format!("#include \"{PLANTED}/{name}.c\"\n");
-        let (said, _) =
-            explore(lab, backend, &["--runs", "1000"], &lab.build(&name, "irs-vmm cc", &source)?, &[])?;
-        let native = lab.build(&name, "cc", &source)?;
-        let mut failures = 0;
-        for _ in 0..native_runs {
-            let status = Command::new("timeout").arg("1").arg(&native).stderr(Stdio::null()).status();
-            failures += u64::from(!status.context("run a planted bug")?.success());
-        }
-        let counts = vec![
-            (
-                "orderings kept",
-                number_before(
-                    &said,
-                    &format!(" of {} orderings, and", number_before(&said, " orderings, and")?),
-                )?,
-            ),
-            ("native failures", failures),
-            ("native runs", native_runs.into()),
-        ];
-        rows.push(Row::new(
-            &name,
-            backend,
-            &[Sample { value: number_before(&said, " failed: ")? as f64, counts }],
-        ));
+    let mut failures = 0;
+    for _ in 0..native_runs {
+        let status = Command::new("timeout").arg("1").arg(&native).stderr(Stdio::null()).status();
+        failures += u64::from(!status.context("run a planted bug")?.success());
     }
-    Ok(vec![Figure::show("found", "Runs of the default search up to the first failure", "runs", || {
-        Ok(rows)
-    })?])
+    let orderings = number_before(&said, " orderings, and")?;
+    let counts = vec![
+        ("orderings kept", number_before(&said, &format!(" of {orderings} orderings, and"))?),
+        ("native failures", failures),
+        ("native runs", native_runs.into()),
+    ];
+    Ok(Row::new(name, backend, &[Sample { value: number_before(&said, " failed: ")? as f64, counts }]))
 }
