@@ -7,6 +7,7 @@ use irs_vmm::kernel::{small, stock};
 use irs_vmm::machine::kvm::{self, Host};
 use irs_vmm::tool;
 
+use crate::support::scheduled::unmodified;
 use crate::support::{IRS_VMM, Run, compile, repository, rig, scratch, skip, soak};
 
 const WORKOUT: &str = "clocks\nregisters\ncopies\ntracing\nhalting\n";
@@ -103,7 +104,7 @@ fn software_kvm_follows_a_trace_and_keeps_a_programs_state() {
 fn software_kvm_is_not_swamped_by_sleeping_threads() {
     if has_software_kvm() && small_kernel().is_some() {
         let run = Run::on("kvm").option("--vcpus", "2").option("--memory", "128M");
-        let done = run.program(compile("kvm/sleepers.c", &["cc", "-pthread"])).finish();
+        let done = run.program(unmodified("sleepers.c")).finish();
         assert_eq!(done.expect(0).stdout(), "128 joined\n");
     }
 }
