@@ -101,6 +101,11 @@ fn files_timers_signals_and_other_sources_of_chance_repeat() {
 }
 
 #[test]
+fn the_runtimes_own_timer_interrupts_no_call() {
+    repeats_and_says_so("qithread", &plain("polls_beside_timer.c"), &[]);
+}
+
+#[test]
 fn an_epoll_server_replays() {
     repeats_and_says_so("qithread", &compile("replicated/server.c", &["cc"]), &[]);
 }

@@ -15,8 +15,9 @@ use libc::{epoll_event, fd_set, iovec, nfds_t, pollfd, sigset_t, timespec, timev
 use super::descriptors::{changing_readiness, is_ordering};
 use super::exchange::Exchange;
 use super::scripted::{self, Polled};
-use super::time::duration_of;
+use super::time::{duration_of, with_timespec};
 use super::{error_of, input, signals};
+use crate::core::delivery::backstop;
 use crate::core::guard::{Limits, Probe, RuntimeGuard, WakeReason};
 use crate::core::{process, thread};
 use crate::link::settings;
@@ -87,6 +88,7 @@ impl<'a> Watch<'a> {
 
     /// `call` is the program's call with a given timeout. It gives 0 if nothing is ready.
     unsafe fn wait(self, mut call: impl FnMut(Option<u64>) -> c_int) -> c_int {
+        let mut call = |duration| backstop::unseen_by_libc(duration, &mut call);
         if self.reads_input && thread::current().is_some() {
             input::await_more(0);
         }
@@ -140,10 +142,6 @@ impl<'a> Watch<'a> {
             Err(reason) => fail_with(error_of(runtime, reason)),
         }
     }
-}
-
-fn with_timespec<R>(duration: Option<u64>, call: impl FnOnce(*const timespec) -> R) -> R {
-    call(duration.map(sys::timespec).as_ref().map_or(ptr::null(), ptr::from_ref))
 }
 
 unsafe fn poll_for(

@@ -10,12 +10,12 @@ use libc::{siginfo_t, sigset_t, timespec};
 
 use super::descriptors::changing_readiness;
 use super::error_of;
-use super::time::duration_of;
-use crate::core::delivery::{self, Signal, Target, handlers};
+use super::time::{duration_of, with_timespec};
+use crate::core::delivery::{self, Signal, Target, backstop, handlers};
 use crate::core::guard::{Limits, Probe, RuntimeGuard, WakeReason};
+use crate::core::mode::{self, Needs};
 use crate::core::{process, thread};
 use crate::link::settings;
-use crate::modes::dthreads::mappings;
 use crate::os::errno::{errno, fail_with};
 use crate::os::park::Woken;
 use crate::os::{dispatch, sys};
@@ -38,7 +38,11 @@ unsafe fn wait(set: *const sigset_t, info: *mut siginfo_t, time: *const timespec
     let (wanted, Ok(duration)) = (bits(set), duration_of(time)) else { return fail_with(libc::EINVAL) };
     let runtime =
         if delivery::is_in_use() { RuntimeGuard::enter() } else { RuntimeGuard::enter_if_ordering() };
-    let Some(mut runtime) = runtime else { return real!(sigtimedwait(set, info, time)) };
+    let Some(mut runtime) = runtime else {
+        return backstop::unseen_by_libc(duration, |left| {
+            with_timespec(left, |time| real!(sigtimedwait(set, info, time)))
+        });
+    };
     let is_ready = |_| if sys::pending_signals() & wanted == 0 { Woken::TimedOut } else { Woken::Notified };
     let limits = Limits {
         deadline: duration.map(|duration| runtime.deadline_in(duration)),
@@ -96,7 +100,10 @@ pub unsafe extern "C" fn pthread_kill(handle: libc::pthread_t, signal: c_int) ->
         return 0;
     }
     changing_readiness(|| {
-        mappings::kill_thread(handle, signal).unwrap_or_else(|| real!(pthread_kill(handle, signal)))
+        let mut modes = mode::hooked(Needs::PRIVATE_MEMORY).iter();
+        modes
+            .find_map(|mode| mode.signalling(handle, signal))
+            .unwrap_or_else(|| real!(pthread_kill(handle, signal)))
     })
 }
 

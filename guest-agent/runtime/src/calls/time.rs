@@ -70,6 +70,10 @@ pub unsafe fn to_real(clock: clockid_t, time: *const timespec) -> timespec {
     sys::timespec(read_real(clock).saturating_add(left))
 }
 
+pub fn with_timespec<R>(duration: Option<u64>, call: impl FnOnce(*const timespec) -> R) -> R {
+    call(duration.map(sys::timespec).as_ref().map_or(core::ptr::null(), core::ptr::from_ref))
+}
+
 pub unsafe fn get_time(clock: clockid_t, time: *mut timespec) -> c_int {
     if !is_virtual() {
         doubt::raise(Cause::RealClock);

@@ -6,10 +6,10 @@ use core::sync::atomic::Ordering::Relaxed;
 use libc::{cpu_set_t, pid_t, pthread_t};
 
 use super::system;
+use crate::core::mode::{self, Mapping, Needs};
 use crate::core::process::{self, HAS_SHARED_MEMORY};
-use crate::core::{executor, run, thread};
+use crate::core::{executor, thread};
 use crate::link::settings;
-use crate::modes::dthreads::mappings;
 use crate::os::cpus::current_cpu;
 use crate::os::errno::fail_with;
 
@@ -31,7 +31,12 @@ unsafe fn fill_set(size: usize, set: *mut cpu_set_t) -> Option<c_int> {
     Some(0)
 }
 
-pub unsafe fn map(
+/// The result of a mode that keeps the program's mappings itself.
+unsafe fn by_mode(request: Mapping) -> Option<isize> {
+    mode::hooked(Needs::PRIVATE_MEMORY).iter().find_map(|mode| mode.mapping(request))
+}
+
+pub unsafe extern "C" fn mmap(
     address: *mut c_void,
     length: usize,
     access: c_int,
@@ -47,8 +52,8 @@ pub unsafe fn map(
         | libc::MAP_32BIT
         | libc::MAP_HUGETLB
         | libc::MAP_GROWSDOWN;
-    if run::get().is_isolated {
-        return mappings::map(address, length, access, flags, fd, offset);
+    if let Some(start) = by_mode(Mapping::Map { address, length, access, flags, fd, offset }) {
+        return start as *mut c_void;
     }
     let me = thread::current().filter(|_| address.is_null() && flags & is_placed == 0);
     match me.and_then(|me| me.local().with_heap(|heap| heap.place_mapping(length))) {
@@ -57,38 +62,19 @@ pub unsafe fn map(
     }
 }
 
-pub unsafe extern "C" fn mmap(
-    address: *mut c_void,
-    length: usize,
-    access: c_int,
-    flags: c_int,
-    fd: c_int,
-    offset: i64,
-) -> *mut c_void {
-    map(address, length, access, flags, fd, offset)
-}
-
-pub unsafe extern "C" fn mmap64(
-    address: *mut c_void,
-    length: usize,
-    access: c_int,
-    flags: c_int,
-    fd: c_int,
-    offset: i64,
-) -> *mut c_void {
-    map(address, length, access, flags, fd, offset)
-}
-
 pub unsafe extern "C" fn munmap(address: *mut c_void, length: usize) -> c_int {
-    mappings::unmap(address, length).unwrap_or_else(|| real!(munmap(address, length)))
+    by_mode(Mapping::Unmap { address, length })
+        .map_or_else(|| real!(munmap(address, length)), |it| it as c_int)
 }
 
 pub unsafe extern "C" fn mprotect(address: *mut c_void, length: usize, access: c_int) -> c_int {
-    mappings::protect(address, access).unwrap_or_else(|| real!(mprotect(address, length, access)))
+    by_mode(Mapping::Protect { address, access })
+        .map_or_else(|| real!(mprotect(address, length, access)), |it| it as c_int)
 }
 
 pub unsafe extern "C" fn madvise(address: *mut c_void, length: usize, advice: c_int) -> c_int {
-    mappings::advise(address, length, advice).unwrap_or_else(|| real!(madvise(address, length, advice)))
+    by_mode(Mapping::Advise { address, length, advice })
+        .map_or_else(|| real!(madvise(address, length, advice)), |it| it as c_int)
 }
 
 pub unsafe extern "C" fn mremap(

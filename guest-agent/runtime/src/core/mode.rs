@@ -4,6 +4,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::ffi::{c_int, c_void};
 use core::ops::{BitOr, Range};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -55,6 +56,7 @@ impl Needs {
     /// Standard input is given in the pieces in which it comes.
     pub const RAW_INPUT: Self = Self(1 << 10);
     /// Threads will not share their memory, so the heap must be ours and libraries must do their own waiting.
+    /// It turns on [`Mode::mapping`] and [`Mode::signalling`].
     pub const PRIVATE_MEMORY: Self = Self(1 << 11);
     /// The process may be stopped for any length of real time.
     pub const PAUSES: Self = Self(1 << 12);
@@ -78,6 +80,15 @@ impl BitOr for Needs {
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
+}
+
+/// A call of the program's that changes its mappings, with that call's arguments.
+#[derive(Clone, Copy)]
+pub enum Mapping {
+    Map { address: *mut c_void, length: usize, access: c_int, flags: c_int, fd: c_int, offset: i64 },
+    Unmap { address: *mut c_void, length: usize },
+    Protect { address: *mut c_void, access: c_int },
+    Advise { address: *mut c_void, length: usize, advice: c_int },
 }
 
 /// A way of running the program, such as recording it. Every hook does nothing unless the mode says otherwise.
@@ -177,6 +188,19 @@ pub trait Mode: Sync {
     /// Gives whether the mode takes the block, which is then its to release.
     fn freeing(&self, me: &ThreadState, block: Range<usize>) -> bool {
         false
+    }
+
+    /// May carry out the call in libc's place, and give its result.
+    ///
+    /// # Safety
+    /// The arguments must suit that call.
+    unsafe fn mapping(&self, request: Mapping) -> Option<isize> {
+        None
+    }
+
+    /// May carry out a `pthread_kill` of another thread in libc's place, and give its result.
+    fn signalling(&self, handle: libc::pthread_t, signal: c_int) -> Option<c_int> {
+        None
     }
 
     fn entered(&self, me: &ThreadState) {}

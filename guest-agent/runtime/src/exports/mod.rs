@@ -44,15 +44,19 @@ macro_rules! export {
     )*};
 }
 
-/// Exports functions of `calls` under their own names. Each must be `extern "C"`.
+/// Exports functions of `calls` under their own names. Each must be `extern "C"`. `a/b` exports `a` as `b` too.
 macro_rules! forward {
-    ($($module:ident: $($name:ident)+;)*) => {$($(
+    ($($module:ident: $($name:ident $(/$alias:ident)?)+;)*) => {$($(
+        forward!(@one $name, $module::$name);
+        $(forward!(@one $alias, $module::$name);)?
+    )+)*};
+    (@one $export:ident, $module:ident::$name:ident) => {
         #[unsafe(naked)]
         #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name() {
+        unsafe extern "C" fn $export() {
             stub!(crate::calls::$module::$name)
         }
-    )+)*};
+    };
 }
 
 mod annotations;

@@ -32,7 +32,7 @@ forward! {
         gettimeofday;
     transfers: read __read_chk readv recv recvfrom recvmsg accept accept4 eventfd_read write send writev
         sendto sendmsg eventfd_write shutdown connect close;
-    world: mmap mmap64 munmap mprotect madvise mremap shmat sysconf get_nprocs get_nprocs_conf sched_getcpu
+    world: mmap/mmap64 munmap mprotect madvise mremap shmat sysconf get_nprocs get_nprocs_conf sched_getcpu
         sched_getaffinity pthread_getaffinity_np sched_setaffinity pthread_setaffinity_np
         pthread_attr_setaffinity_np;
 }

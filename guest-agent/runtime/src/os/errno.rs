@@ -7,10 +7,14 @@ pub fn errno() -> c_int {
     unsafe { *libc::__errno_location() }
 }
 
-/// Fails in the manner of a system call.
-pub fn fail_with<R: From<i8>>(error: c_int) -> R {
+pub fn set_errno(error: c_int) {
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = error };
+}
+
+/// Fails in the manner of a system call.
+pub fn fail_with<R: From<i8>>(error: c_int) -> R {
+    set_errno(error);
     R::from(-1)
 }
 

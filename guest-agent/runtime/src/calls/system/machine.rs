@@ -106,7 +106,7 @@ pub unsafe fn map(call: &Call) -> isize {
     if call.origin != Origin::Program || thread::current().is_none() || settings::get().is_old_format {
         return call.make();
     }
-    as_kernel(world::map(a as _, b, c as _, d as _, e as _, f as _) as isize)
+    as_kernel(world::mmap(a as _, b, c as _, d as _, e as _, f as _) as isize)
 }
 
 pub unsafe fn remap(call: &Call) -> isize {

@@ -12,7 +12,7 @@ use crate::calls::polling::duration_of_timeval;
 use crate::calls::{streams, time};
 use crate::core::delivery::handlers::{self, Action};
 use crate::core::delivery::timers::{self, Id, Setting};
-use crate::core::delivery::{self, Signal, Target};
+use crate::core::delivery::{self, Signal, Target, backstop};
 use crate::core::guard::{Limits, Probe, RuntimeGuard, WakeReason};
 use crate::core::{cancel, pacing, thread};
 use crate::link::settings;
@@ -70,7 +70,12 @@ pub unsafe fn send(call: &Call) -> isize {
 pub unsafe fn suspend(call: &Call) -> isize {
     let me = thread::current()
         .filter(|me| delivery::is_controlled() && is_ordering() && !me.local().in_runtime.get());
-    let Some(signals) = me.map(|me| &me.local().signals) else { return call.make() };
+    let Some(signals) = me.map(|me| &me.local().signals) else {
+        return backstop::unseen(None, |_| {
+            let result = call.make();
+            (result, result == -libc::EINTR as isize)
+        });
+    };
     let handled = signals.handled();
     let mask = (call.number == libc::SYS_rt_sigsuspend).then(|| *(call.arguments[0] as *const u64));
     let usual_mask = mask.map(|mask| sys::change_mask(libc::SIG_SETMASK, mask & !dispatch::OURS));

@@ -3,6 +3,7 @@
 //! A thread may spin on a flag that its handler sets, or be blocked where we cannot see. Then the kernel gets to deliver,
 //! and the run may not repeat.
 
+use core::ffi::c_int;
 use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
@@ -11,9 +12,10 @@ use super::timers::{self, Setting};
 use super::{POSTED, Posted};
 use crate::core::mode::Needs;
 use crate::core::run;
-use crate::core::thread::ThreadState;
+use crate::core::thread::{self, ThreadState};
 use crate::link;
 use crate::os::clock::real_now;
+use crate::os::errno::{errno, set_errno};
 use crate::os::sys::{self, MILLISECOND};
 
 const PERIOD: u64 = 250 * MILLISECOND;
@@ -26,6 +28,34 @@ static TIMER: AtomicI32 = AtomicI32::new(NONE);
 static IS_PERIODIC: AtomicBool = AtomicBool::new(false);
 /// How far all threads had come at the last expiry, and for how many periods they have been there.
 static SEEN: (AtomicU64, AtomicU32) = (AtomicU64::new(0), AtomicU32::new(0));
+static EXPIRIES: AtomicU32 = AtomicU32::new(0);
+
+/// Makes a call that any handler would interrupt, so that the program does not see ours.
+///
+/// `call` is given what is left of `duration`, and gives its result and whether that is `EINTR`.
+pub fn unseen<R>(duration: Option<u64>, mut call: impl FnMut(Option<u64>) -> (R, bool)) -> R {
+    let Some(signals) = thread::current().map(|me| &me.local().signals) else { return call(duration).0 };
+    let deadline = duration.filter(|&it| it > 0).map(|duration| real_now().saturating_add(duration));
+    let (handled, mut left) = (signals.handled(), duration);
+    loop {
+        let expiries = EXPIRIES.load(Relaxed);
+        let (result, is_interrupted) = call(left);
+        if !is_interrupted || EXPIRIES.load(Relaxed) == expiries || signals.handled() != handled {
+            return result;
+        }
+        left = deadline.map(|deadline| deadline.saturating_sub(real_now())).or(duration);
+    }
+}
+
+/// The same for a libc function that sets `errno`.
+pub fn unseen_by_libc(duration: Option<u64>, mut call: impl FnMut(Option<u64>) -> c_int) -> c_int {
+    let before = errno();
+    unseen(duration, |left| {
+        set_errno(before);
+        let result = call(left);
+        (result, result == -1 && errno() == libc::EINTR)
+    })
+}
 
 /// The caller holds the scheduler's lock.
 pub(super) fn watch_posted() {
@@ -73,6 +103,7 @@ fn progress_of(thread: &ThreadState) -> u64 {
 
 /// In a signal handler, in any thread.
 pub fn on_timer() {
+    EXPIRIES.fetch_add(1, Relaxed);
     let threads = (1..=link::page().status.highest.load(Relaxed)).filter_map(ThreadState::if_created);
     let progress = threads.map(progress_of).fold(0, u64::wrapping_add);
     let quiet_periods = if SEEN.0.swap(progress, Relaxed) == progress { SEEN.1.load(Relaxed) + 1 } else { 0 };

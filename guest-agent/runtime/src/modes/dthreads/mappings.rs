@@ -7,6 +7,7 @@ use core::ffi::{c_int, c_void};
 
 use super::layout::is_versioned;
 use super::refuse;
+use crate::core::mode::Mapping;
 use crate::core::thread::{self, ThreadState};
 use crate::core::{run, scheduler};
 use crate::os::errno::fail_with;
@@ -16,8 +17,20 @@ use crate::os::sys::{self, PAGE};
 /// The length of each mapping that [`map`] has taken from the heap.
 static MAPPINGS: Mutex<BTreeMap<usize, usize>> = Mutex::new(BTreeMap::new());
 
+/// Gives `None` if libc can do it.
+pub unsafe fn change(request: Mapping) -> Option<isize> {
+    match request {
+        Mapping::Map { address, length, access, flags, fd, offset } => {
+            run::get().is_isolated.then(|| map(address, length, access, flags, fd, offset) as isize)
+        }
+        Mapping::Unmap { address, length } => unmap(address, length),
+        Mapping::Protect { address, access } => protect(address, access),
+        Mapping::Advise { address, length, advice } => advise(address, length, advice),
+    }
+}
+
 /// A real mapping would exist in one process only. So it is a block of the heap, with a copy of the file.
-pub unsafe fn map(
+unsafe fn map(
     address: *mut c_void,
     length: usize,
     access: c_int,
@@ -64,16 +77,17 @@ pub unsafe fn map(
 }
 
 /// Gives `None` if libc can send the signal.
-pub unsafe fn kill_thread(handle: libc::pthread_t, signal: c_int) -> Option<c_int> {
-    thread::current().filter(|_| run::get().is_isolated && handle != libc::pthread_self())?;
+pub fn kill_thread(handle: libc::pthread_t, signal: c_int) -> Option<c_int> {
+    thread::current().filter(|_| run::get().is_isolated)?;
     let target = ThreadState::of(scheduler::lock().handles.get(&handle)?.thread).kernel_id() as usize;
-    let error = -sys::call(libc::SYS_tgkill, [target, target, signal as usize]) as c_int;
+    // SAFETY: the call takes no pointer.
+    let error = -unsafe { sys::call(libc::SYS_tgkill, [target, target, signal as usize]) } as c_int;
     // A thread that has ended, and is yet to be joined, is still there for libc.
     Some(if error == libc::ESRCH { 0 } else { error })
 }
 
 /// Each of these three gives `None` for memory of which threads have no views.
-pub unsafe fn unmap(address: *mut c_void, length: usize) -> Option<c_int> {
+unsafe fn unmap(address: *mut c_void, length: usize) -> Option<isize> {
     let mut mappings = is_versioned(address.addr()).then(|| MAPPINGS.lock())?;
     if mappings.get(&address.addr()).copied() == length.checked_next_multiple_of(PAGE) {
         mappings.remove(&address.addr());
@@ -83,14 +97,14 @@ pub unsafe fn unmap(address: *mut c_void, length: usize) -> Option<c_int> {
 }
 
 /// A view must stay readable and writable throughout.
-pub fn protect(address: *mut c_void, access: c_int) -> Option<c_int> {
+fn protect(address: *mut c_void, access: c_int) -> Option<isize> {
     is_versioned(address.addr()).then(|| match access & libc::PROT_EXEC {
         0 => 0,
         _ => refuse("makes memory executable after it has created a thread"),
     })
 }
 
-pub unsafe fn advise(address: *mut c_void, length: usize, advice: c_int) -> Option<c_int> {
+unsafe fn advise(address: *mut c_void, length: usize, advice: c_int) -> Option<isize> {
     is_versioned(address.addr()).then(|| {
         if advice == libc::MADV_DONTNEED {
             address.write_bytes(0, length.next_multiple_of(PAGE));

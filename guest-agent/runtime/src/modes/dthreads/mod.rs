@@ -10,7 +10,7 @@
 
 mod endless;
 mod layout;
-pub mod mappings;
+mod mappings;
 mod pagemap;
 mod patch;
 pub mod spawn;
@@ -19,6 +19,7 @@ mod view;
 
 use alloc::boxed::Box;
 use core::cell::RefCell;
+use core::ffi::c_int;
 use core::fmt::Display;
 use core::ptr;
 use core::sync::atomic::AtomicPtr;
@@ -32,7 +33,7 @@ use self::endless::Detector;
 use self::view::View;
 use crate::core::executor::Executor;
 use crate::core::guard::RuntimeGuard;
-use crate::core::mode::{Mode, Needs};
+use crate::core::mode::{Mapping, Mode, Needs};
 use crate::core::thread::ThreadState;
 use crate::core::{report, run};
 
@@ -94,6 +95,15 @@ impl Mode for Dthreads {
         if !runtime.has_turn() {
             runtime.hint(Hint::Resumed);
         }
+    }
+
+    unsafe fn mapping(&self, request: Mapping) -> Option<isize> {
+        // SAFETY: passed on to the caller.
+        unsafe { mappings::change(request) }
+    }
+
+    fn signalling(&self, handle: libc::pthread_t, signal: c_int) -> Option<c_int> {
+        mappings::kill_thread(handle, signal)
     }
 
     fn releasing(&self, runtime: &mut RuntimeGuard) {
