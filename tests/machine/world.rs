@@ -83,7 +83,7 @@ fn a_deadlock_says_what_each_task_waits_in_and_out_still_gets_its_files() {
 #[test]
 fn a_long_timeout_on_a_socket_is_no_deadlock() {
     if has(&[]) {
-        assert_eq!(machine("-- ./patient").finish().expect(0).stdout(), "4 hours\n");
+        assert_eq!(machine("-- ./patient").finish().expect(0).stdout(), "4 hours\n4 hours\n");
     }
 }
 

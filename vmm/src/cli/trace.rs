@@ -203,6 +203,7 @@ fn orderings_only_in(file: &TraceFile, other: &TraceFile) -> Vec<usize> {
     indices
 }
 
+/// With no separators between digits, since scripts read these lines.
 fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -190,7 +190,7 @@ impl<'a> Executor<'a> {
     }
 
     /// The number and the first arguments of the system call in which a thread waits. The number is -1 if there is none.
-    pub fn blocked_call(&mut self, thread: u32) -> Result<(i64, [u64; 2]), Stop> {
+    pub fn blocked_call(&mut self, thread: u32) -> Result<(i64, [u64; 3]), Stop> {
         let call = self.read_text(&format!("/proc/{thread}/syscall"))?;
         let mut words = call.split(' ');
         let number = words.next().and_then(|number| number.parse().ok()).unwrap_or(-1);

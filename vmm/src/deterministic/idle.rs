@@ -79,16 +79,26 @@ impl Lull {
 
 /// 0 unless the task's system call is on a socket that has a timeout for it.
 fn socket_timeout(executor: &mut Executor, task: &Task) -> Result<u64, Stop> {
-    let (number, [first, _]) = executor.blocked_call(task.thread)?;
-    let option = match number {
-        libc::SYS_read | libc::SYS_readv | libc::SYS_accept | libc::SYS_accept4 => libc::SO_RCVTIMEO,
-        libc::SYS_recvfrom | libc::SYS_recvmsg | libc::SYS_recvmmsg | libc::SYS_splice => libc::SO_RCVTIMEO,
-        libc::SYS_write | libc::SYS_writev | libc::SYS_connect | libc::SYS_sendfile => libc::SO_SNDTIMEO,
-        libc::SYS_sendto | libc::SYS_sendmsg | libc::SYS_sendmmsg => libc::SO_SNDTIMEO,
-        _ => return Ok(0),
+    let (number, [first, _, third]) = executor.blocked_call(task.thread)?;
+    let (receiving, sending) = (libc::SO_RCVTIMEO, libc::SO_SNDTIMEO);
+    let sockets: &[_] = match number {
+        libc::SYS_read | libc::SYS_readv | libc::SYS_preadv2 => &[(first, receiving)],
+        libc::SYS_accept | libc::SYS_accept4 => &[(first, receiving)],
+        libc::SYS_recvfrom | libc::SYS_recvmsg | libc::SYS_recvmmsg => &[(first, receiving)],
+        libc::SYS_write | libc::SYS_writev | libc::SYS_pwritev2 => &[(first, sending)],
+        libc::SYS_connect | libc::SYS_sendfile => &[(first, sending)],
+        libc::SYS_sendto | libc::SYS_sendmsg | libc::SYS_sendmmsg => &[(first, sending)],
+        libc::SYS_splice => &[(first, receiving), (third, sending)],
+        _ => &[],
     };
+    sockets.iter().try_fold(0, |longest, &(descriptor, option)| {
+        Ok(timeout_of(executor, task, descriptor, option)?.max(longest))
+    })
+}
+
+fn timeout_of(executor: &mut Executor, task: &Task, descriptor: u64, option: i32) -> Result<u64, Stop> {
     let Some(process) = executor.call(libc::SYS_pidfd_open, &[task.process.into()])? else { return Ok(0) };
-    let socket = executor.call(libc::SYS_pidfd_getfd, &[process, first])?;
+    let socket = executor.call(libc::SYS_pidfd_getfd, &[process, descriptor])?;
     executor.queue(libc::SYS_close, &[process]);
     let Some(socket) = socket else { return Ok(0) };
     let (time, size) = (executor.put_words(&[0, 0]), executor.put_words(&[16]));

@@ -168,7 +168,7 @@ impl<'a> Input<'a> {
 
     /// Whether the thread is blocked until the pipe is readable. The pipe tells us of reads, but not of these waits.
     pub fn is_awaited_by(&mut self, executor: &mut Executor, thread: u32) -> Result<bool, Stop> {
-        let (number, [first, second]) = executor.blocked_call(thread)?;
+        let (number, [first, second, _]) = executor.blocked_call(thread)?;
         let descriptors: Vec<u64> = match number {
             libc::SYS_splice | libc::SYS_tee => vec![first],
             libc::SYS_poll | libc::SYS_ppoll => {
