@@ -11,6 +11,7 @@ mod endings;
 mod enforcement;
 mod examples;
 mod explore;
+mod explore_fibers;
 mod explore_loops;
 mod explore_memory;
 mod explore_reports;

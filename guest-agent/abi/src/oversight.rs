@@ -109,6 +109,8 @@ pub struct Oversight {
     pub clock_phase: AtomicU64,
     /// From the monitor: a search may have a timeout strike early by this many nanoseconds.
     pub longest_stall: AtomicU64,
+    /// From the monitor: non-zero if a search is to use no fibers.
+    pub only_forks: AtomicU32,
 }
 
 #[repr(C)]

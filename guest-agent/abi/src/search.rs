@@ -1,7 +1,9 @@
 //! How a search hands orders to the runtime's fork server, and gets reports back.
 //!
 //! The two take turns at one window. A message longer than the window goes in pieces, and each piece but
-//! the last is answered with an empty one. The server's first report is empty.
+//! the last is answered with an empty one. The server's first message is empty.
+//!
+//! A message is a list of [`frames`]. The server answers the first orders of one, as many as suits it, with a report each.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -21,10 +23,31 @@ pub const REPORT_HEAD: usize = 4;
 pub const OUTPUT_BYTES: usize = 1 << 16;
 pub const LOG_WORDS: usize = 1 << 22;
 
+/// In the first word of a report's frame: its threads were fibers.
+pub const IN_FIBERS: u64 = 1 << 63;
+
+/// Each frame is its length and then its words, which this gives with whether [`IN_FIBERS`] is set. It ends at one that is
+/// not whole.
+pub fn frames(message: &[u64]) -> impl Iterator<Item = (&[u64], bool)> {
+    frames_by(message, |&word| word)
+}
+
+fn frames_by<T>(mut message: &[T], read: fn(&T) -> u64) -> impl Iterator<Item = (&[T], bool)> {
+    core::iter::from_fn(move || {
+        let (head, rest) = message.split_first().map(|(head, rest)| (read(head), rest))?;
+        let frame;
+        (frame, message) = rest.split_at_checked((head & !IN_FIBERS) as usize)?;
+        Some((frame, head & IN_FIBERS != 0))
+    })
+}
+
+pub fn bytes_as_words(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    bytes.chunks(8).map(|bytes| bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)))
+}
+
 /// An order ends with these: bytes that its execution puts over the text of the program's arguments, and their count.
 pub fn arguments_as_words(bytes: &[u8]) -> impl Iterator<Item = u64> {
-    let word = |bytes: &[u8]| bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));
-    bytes.chunks(8).map(word).chain([bytes.len() as u64])
+    bytes_as_words(bytes).chain([bytes.len() as u64])
 }
 
 pub fn arguments_in(order: &[u64]) -> impl Iterator<Item = u8> {
@@ -55,6 +78,12 @@ impl Window {
 
     pub fn is_turn_of(&self, side: u32) -> bool {
         self.turn.load(Acquire) == side
+    }
+
+    /// The orders of a message that has come in one piece. Of a longer one there are none, since it has but one frame.
+    pub fn orders(&self) -> impl Iterator<Item = &[AtomicU64]> {
+        let length = if self.is_last.load(Relaxed) != 0 { self.length.load(Relaxed) as usize } else { 0 };
+        frames_by(&self.words[..length.min(WINDOW_WORDS)], |word| word.load(Relaxed)).map(|(order, _)| order)
     }
 
     /// Adds the piece to `message`, and gives whether that is now whole.

@@ -74,6 +74,10 @@ impl Model {
         Self { staleness, ..Self::default() }
     }
 
+    pub fn set_staleness(&mut self, staleness: Staleness) {
+        self.staleness = staleness;
+    }
+
     /// Gives the value that the operation reads, and fills in what `atomic` saw.
     pub fn access(&mut self, access: &Access, atomic: &mut Atomic) -> u128 {
         let (Atomic { operation, order, .. }, thread) = (*atomic, access.thread);

@@ -55,6 +55,8 @@ pub struct Guide {
     patience: u32,
     /// Steps since any thread last did anything new.
     repeats: u64,
+    /// The [`Step::key`]s of the steps so far, while there has been but one thread.
+    lone_keys: Vec<u64>,
 }
 
 impl Guide {
@@ -81,6 +83,18 @@ impl Guide {
 
     pub fn with_focus(self, focus: Focus) -> Self {
         Self { focus, ..self }
+    }
+
+    /// Takes the order of a guide that has yet to start, as if it had had that for the steps of its only thread.
+    pub fn follow(&mut self, other: Self) {
+        let Self { prefix, strategy, mut pct, mut focus, extra_spins, patience, .. } = other;
+        for (position, &key) in self.lone_keys.iter().enumerate() {
+            pct.iter_mut().for_each(|pct| pct.stepped(position, self.last));
+            focus.stepped(self.last, key);
+        }
+        (self.prefix, self.strategy, self.pct, self.focus) = (prefix, strategy, pct, focus);
+        (self.extra_spins, self.patience) = (extra_spins, patience);
+        self.members.iter_mut().for_each(|member| member.deferred = 0..0);
     }
 
     /// Says which memory the next step of `thread` accesses, after [`Self::arrive`].
@@ -138,6 +152,9 @@ impl Guide {
             pct.stepped(self.position, step.thread);
         }
         self.focus.stepped(step.thread, step.key());
+        if self.members.len() <= 2 {
+            self.lone_keys.push(step.key());
+        }
         self.position += 1;
         self.last = step.thread;
         let member = &mut self.members[step.thread as usize];

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::Arc;
@@ -35,6 +36,7 @@ pub struct Execution {
     /// The end of its standard output and error.
     pub output: Vec<u8>,
     pub log: Log,
+    pub(super) is_in_fibers: bool,
 }
 
 /// How an execution failed.
@@ -68,7 +70,18 @@ impl Execution {
             is_cut_short: is_cut_short != 0,
             output: output.iter().flat_map(|word| word.to_le_bytes()).take(bytes as usize).collect(),
             log: Log::read(log)?,
+            is_in_fibers: false,
         })
+    }
+
+    pub(super) fn made_in_fibers(self, is_in_fibers: bool) -> Self {
+        Self { is_in_fibers, ..self }
+    }
+
+    /// Hashes of all that it did, and of what it printed.
+    pub(super) fn digest(&self) -> [u64; 2] {
+        let hash = |bytes: &[u8]| BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
+        [hash(format!("{:?}", (self.ending as u8, self.number, &self.log)).as_bytes()), hash(&self.output)]
     }
 
     pub fn symptom(&self) -> Option<Symptom> {

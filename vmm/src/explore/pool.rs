@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use irs_abi::schedule::Caveat;
-use irs_abi::search::{self, LOG_WORDS, MONITOR, SERVER};
+use irs_abi::search::{self, LOG_WORDS, MONITOR, SERVER, WINDOW_WORDS};
 use irs_sched::search::{Order, Steering};
 use rustix::thread::futex;
 
@@ -23,6 +23,8 @@ use crate::trace_file::printable;
 
 /// How often a sleeper looks for Ctrl-C and at the deadline.
 const PATIENCE: Duration = Duration::from_millis(50);
+/// A machine whose executions are in fibers gets up to so many orders at once.
+const LARGEST_BATCH: usize = 16;
 
 /// Why there are no more executions.
 pub enum Stop {
@@ -58,14 +60,20 @@ struct State {
     issued: u64,
     /// See [`Pool::replace_arguments`].
     arguments: Vec<u8>,
-    queue: VecDeque<(u64, Vec<u64>)>,
-    /// An entry for each ticket that someone holds.
-    reports: HashMap<u64, Option<Vec<u64>>>,
+    queue: VecDeque<Placed>,
+    machines: usize,
+    /// Whether the latest execution was in fibers.
+    is_quick: bool,
+    /// An entry for each ticket that someone holds: the report, and whether it is of fibers.
+    reports: HashMap<u64, Option<(Vec<u64>, bool)>>,
     /// The region of a machine whose server is up, and since when one has been.
     serving: Option<(Arc<Region>, Instant)>,
     failure: Option<Failure>,
     is_closed: bool,
 }
+
+/// A ticket's number, and its order.
+type Placed = (u64, Vec<u64>);
 
 /// A claim to an execution. Dropping it withdraws the order.
 pub struct Ticket(Arc<Shared>, u64);
@@ -73,9 +81,10 @@ pub struct Ticket(Arc<Shared>, u64);
 /// One machine's half of the talk with its fork server.
 #[derive(Default)]
 struct Talk {
-    ticket: Option<u64>,
+    /// The orders that the server has.
+    batch: Vec<Placed>,
     report: Vec<u64>,
-    /// What is left to send of an order.
+    /// What is left to send of them.
     order: Option<std::vec::IntoIter<u64>>,
 }
 
@@ -84,21 +93,39 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Hands in a report, and waits for the next order.
-    fn swap(&self, region: &Arc<Region>, ticket: Option<u64>, report: Vec<u64>) -> Option<(u64, Vec<u64>)> {
-        let mut state = self.state();
+    /// Hands in the reports on a batch, and waits for the next.
+    fn swap(&self, region: &Arc<Region>, batch: Vec<Placed>, reports: &[u64]) -> Option<Vec<Placed>> {
+        let (mut state, mut batch) = (self.state(), batch.into_iter());
         state.serving.get_or_insert_with(|| (region.clone(), Instant::now()));
-        if let Some(place) = ticket.and_then(|ticket| state.reports.get_mut(&ticket)) {
-            *place = Some(report);
-            self.reported.notify_one();
+        for ((report, is_in_fibers), (ticket, _)) in search::frames(reports).zip(&mut batch) {
+            state.is_quick = is_in_fibers;
+            state.reports.entry(ticket).and_modify(|place| *place = Some((report.into(), is_in_fibers)));
         }
+        for unanswered in batch.rev() {
+            if state.reports.contains_key(&unanswered.0) {
+                state.queue.push_front(unanswered);
+            }
+        }
+        self.reported.notify_one();
         while !state.is_closed && interrupt::pending().is_none() {
-            if let Some(order) = state.queue.pop_front() {
-                return Some(order);
+            if !state.queue.is_empty() {
+                return Some(state.take_batch());
             }
             state = self.ordered.wait_timeout(state, PATIENCE).unwrap_or_else(PoisonError::into_inner).0;
         }
         None
+    }
+}
+
+impl State {
+    /// Several orders must fit in one piece.
+    fn take_batch(&mut self) -> Vec<Placed> {
+        let share =
+            if self.is_quick { self.queue.len().div_ceil(self.machines).min(LARGEST_BATCH) } else { 1 };
+        let mut words = 0;
+        let fits = |order: &&Placed| (words += 1 + order.1.len(), words < WINDOW_WORDS).1;
+        let count = self.queue.iter().take(share).take_while(fits).count();
+        self.queue.drain(..count.max(1)).collect()
     }
 }
 
@@ -109,8 +136,17 @@ impl Talk {
             return None;
         }
         if self.order.is_none() && window.receive(&mut self.report) {
-            let (ticket, order) = shared.swap(region, self.ticket, std::mem::take(&mut self.report))?;
-            (self.ticket, self.order) = (Some(ticket), Some(order.into_iter()));
+            if !self.batch.is_empty() && search::frames(&self.report).next().is_none() {
+                return Some(Error::Garbled);
+            }
+            self.batch = shared.swap(region, std::mem::take(&mut self.batch), &self.report)?;
+            self.report.clear();
+            let mut message = Vec::new();
+            for (_, order) in &self.batch {
+                message.push(order.len() as u64);
+                message.extend(order);
+            }
+            self.order = Some(message.into_iter());
         }
         if self.report.len() > 2 * LOG_WORDS {
             return Some(Error::Garbled);
@@ -128,6 +164,7 @@ impl Pool {
     /// Starts a machine. The region's settings must have been filled in.
     pub fn add(&mut self, session: Session, region: Arc<Region>) {
         let (shared, kill_switch, own) = (self.shared.clone(), session.plug.clone(), region.clone());
+        shared.state().machines += 1;
         let thread = thread::spawn(move || {
             let (talk, server, window) = (Mutex::new(Talk::default()), shared.clone(), own.clone());
             let answer = move || talk.lock().unwrap_or_else(PoisonError::into_inner).answer(&server, &window);
@@ -145,7 +182,7 @@ impl Pool {
 
     /// How many orders keep all machines busy.
     pub fn appetite(&self) -> usize {
-        2 * self.machines.len()
+        self.machines.len() * if self.shared.state().is_quick { 2 * LARGEST_BATCH } else { 2 }
     }
 
     /// Executions that are ordered from now on get these bytes in place of the text of the program's arguments.
@@ -173,7 +210,10 @@ impl Pool {
     /// Waits for an execution, unless the machines have been serving for longer than `limit`.
     pub fn collect(&self, ticket: Ticket, limit: Option<Duration>) -> Result<Execution, Stop> {
         let mut state = self.shared.state();
-        let report = loop {
+        if let Some(place) = state.queue.iter().position(|order| order.0 == ticket.1) {
+            state.queue.make_contiguous()[..=place].rotate_right(1);
+        }
+        let (report, is_in_fibers) = loop {
             if let Some(signal) = interrupt::pending() {
                 return Err(Stop::Interrupted(signal));
             }
@@ -190,7 +230,7 @@ impl Pool {
                 self.shared.reported.wait_timeout(state, PATIENCE).unwrap_or_else(PoisonError::into_inner).0;
         };
         drop(state);
-        Ok(Execution::read(&report).ok_or(Error::Garbled)?)
+        Ok(Execution::read(&report).ok_or(Error::Garbled)?.made_in_fibers(is_in_fibers))
     }
 
     /// How long the machines have been serving.

@@ -87,6 +87,10 @@ pub struct Search<'a> {
     pub(crate) is_lone: bool,
     /// The class of each execution, if anyone wants that.
     pub classes: Option<Vec<u64>>,
+    /// Its [`Execution::digest`], likewise.
+    pub(crate) transcript: Option<Vec<[u64; 2]>>,
+    /// How many of the runs had fibers for threads.
+    pub(crate) in_fibers: u64,
     planned: BTreeMap<Vec<Move>, Ticket>,
     sampler: Sampler,
 }
@@ -111,6 +115,8 @@ impl<'a> Search<'a> {
             lone_threads: 0,
             is_lone: false,
             classes: None,
+            transcript: None,
+            in_fibers: 0,
             planned: BTreeMap::new(),
             sampler: Sampler::default(),
         }
@@ -190,6 +196,8 @@ impl<'a> Search<'a> {
             false => self.sampler.next(self.pool, &self.settings, self.length)?,
         };
         self.runs += 1;
+        self.in_fibers += u64::from(execution.is_in_fibers);
+        self.transcript.iter_mut().for_each(|transcript| transcript.push(execution.digest()));
         self.sampler.notice(&execution, &self.settings);
         self.was_cut_short |= execution.is_cut_short;
         let races = execution.races();

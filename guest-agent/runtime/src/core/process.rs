@@ -22,6 +22,8 @@ use crate::os::sys;
 /// Whether another process of the job made this one.
 pub static IS_CHILD: AtomicBool = AtomicBool::new(false);
 pub static HAS_HAD_THREADS: AtomicBool = AtomicBool::new(false);
+/// Whether the program has asked for the process's id.
+pub static HAS_SHOWN_ID: AtomicBool = AtomicBool::new(false);
 pub static HAS_TIMERS: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "Rust" {

@@ -22,6 +22,8 @@ pub const UPTIME: u64 = 100_000 * SECOND;
 pub static LAST_VIRTUAL_NOW: AtomicU64 = AtomicU64::new(0);
 
 static PHASE: AtomicU64 = AtomicU64::new(0);
+/// Set once anything has depended on it.
+pub static HAS_USED_PHASE: AtomicBool = AtomicBool::new(false);
 /// Set once the program has asked for the time of day.
 pub static HAS_READ_DATE: AtomicBool = AtomicBool::new(false);
 
@@ -40,6 +42,9 @@ pub fn last_virtual_now() -> u64 {
 }
 
 pub fn start_of(clock: clockid_t) -> u64 {
+    if !HAS_USED_PHASE.load(Relaxed) {
+        HAS_USED_PHASE.store(true, Relaxed);
+    }
     match clock {
         CLOCK_REALTIME | libc::CLOCK_REALTIME_COARSE | libc::CLOCK_REALTIME_ALARM | libc::CLOCK_TAI => {
             EPOCH + PHASE.load(Relaxed)

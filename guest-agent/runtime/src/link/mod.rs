@@ -209,11 +209,8 @@ pub fn search_window() -> &'static Window {
     let start = reserve(region::SEARCH.len());
     let place = start..start + region::SEARCH.len();
     BACKING.lock().iter().for_each(|location| location.map(region::SEARCH.start, place.clone()));
-    // SAFETY: the mapping stays in the fork server, which alone uses it, and any bytes are a valid window.
-    unsafe {
-        sys::advise(place, libc::MADV_DONTFORK);
-        &*(start as *const Window)
-    }
+    // SAFETY: the mapping stays, and any bytes are a valid window.
+    unsafe { &*(start as *const Window) }
 }
 
 /// In the child of a fork: leaves the shared page to the parent.
@@ -243,7 +240,11 @@ pub fn post(caller: Thread, call: Call, words: [u64; 2]) {
 }
 
 pub fn ring() {
-    if settings::get().transport == Transport::Futex {
+    ring_by(settings::get().transport);
+}
+
+pub fn ring_by(transport: Transport) {
+    if transport == Transport::Futex {
         header().rung.fetch_or(1 << Bell::Call as u32, SeqCst);
         sys::futex_wake_other_process(&header().rung);
     } else {

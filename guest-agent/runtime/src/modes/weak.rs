@@ -25,6 +25,13 @@ impl Mode for WeakMemory {
         *MODEL.lock() = run::get().is_instrumented().then(model);
     }
 
+    /// A search gives the seed only with the first thread, before which no load has a choice.
+    fn created(&self, child: &ThreadState, _: usize) {
+        if let Some(model) = MODEL.lock().as_mut().filter(|_| child.number == 2) {
+            model.set_staleness(Staleness::new(run::get().plan, settings::get().staleness));
+        }
+    }
+
     fn atomic(&self, op: &mut OpContext, made: &mut AtomicOperation) {
         if let Some(model) = MODEL.lock().as_mut() {
             // In an instrumented program each thread is the logical thread of its own number.

@@ -39,10 +39,14 @@ pub fn follow_into_new_thread() {
 }
 
 pub fn dispatch_this_thread() -> bool {
+    dispatch_by(tls::selector_address())
+}
+
+/// `selector` is the address of a byte that lasts as long as the thread.
+pub fn dispatch_by(selector: usize) -> bool {
     let code = modules::own_code();
-    let arguments =
-        [PR_SET_SYSCALL_USER_DISPATCH as usize, DISPATCH_ON, code.start, code.len(), tls::selector_address()];
-    // SAFETY: the kernel only reads the selector, which lasts as long as the thread.
+    let arguments = [PR_SET_SYSCALL_USER_DISPATCH as usize, DISPATCH_ON, code.start, code.len(), selector];
+    // SAFETY: the kernel only reads the selector.
     unsafe { sys::call(libc::SYS_prctl, arguments) == 0 }
 }
 

@@ -75,6 +75,12 @@ impl Hidden {
     }
 }
 
+/// The address of a variable that only some versions of libc have.
+pub fn variable<T>(name: &'static CStr) -> Option<*const T> {
+    let hidden = Hidden { name, address: AtomicPtr::new(ptr::null_mut()) };
+    hidden.look_up().then(|| hidden.address.load(Relaxed).cast_const().cast())
+}
+
 /// Looks up every hidden function. A later look-up would take the loader's lock, which a thread in
 /// `dlopen` may hold while it waits for the turn.
 pub fn look_up_all() {

@@ -9,17 +9,40 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicI32, AtomicU32};
 use core::{fmt, ptr};
 
+use super::cell::StartupCell;
 use super::dispatch;
 
 pub const PAGE: usize = 4096;
 pub const MILLISECOND: u64 = 1_000_000;
 pub const SECOND: u64 = 1_000 * MILLISECOND;
 
+/// Takes a call's number and arguments, and where libc goes on if the runtime has let that make the call untrapped.
+pub type StandIn = unsafe fn(c_long, [usize; 6], Option<usize>) -> isize;
+
+/// While there is one, it gets every system call in the kernel's place.
+pub static STAND_IN: StartupCell<Option<StandIn>> = StartupCell::new(None);
+
 /// Gives a negative `errno` on failure.
 ///
 /// # Safety
 /// The arguments must suit the call.
 pub unsafe fn call<const N: usize>(number: c_long, arguments: [usize; N]) -> isize {
+    // SAFETY: passed on to the caller.
+    unsafe {
+        match STAND_IN.get() {
+            Some(stand_in) => {
+                stand_in(number, core::array::from_fn(|at| *arguments.get(at).unwrap_or(&0)), None)
+            }
+            None => call_kernel(number, arguments),
+        }
+    }
+}
+
+/// Goes past the [`STAND_IN`].
+///
+/// # Safety
+/// The arguments must suit the call.
+pub unsafe fn call_kernel<const N: usize>(number: c_long, arguments: [usize; N]) -> isize {
     let argument = |index: usize| arguments.get(index).copied().unwrap_or(0);
     let result;
     // SAFETY: the kernel changes these registers alone, and such memory as the caller gave it.

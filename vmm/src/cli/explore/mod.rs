@@ -103,6 +103,12 @@ pub struct Options {
     /// Write a line to FILE for each run, the same for runs of one class
     #[arg(long, value_name = "FILE")]
     classes: Option<PathBuf>,
+    /// Give each run a fork and kernel threads, even where fibers would serve
+    #[arg(long)]
+    no_fibers: bool,
+    /// Write a digest of each run's steps and of its output to FILE
+    #[arg(long, value_name = "FILE", hide = true)]
+    transcript: Option<PathBuf>,
     /// Write what the search found to FILE, as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -143,6 +149,7 @@ pub fn run(mut options: Options) -> Result<u8, Failure> {
     let Machines { ref pool, accel, ref program, .. } = machines;
     let mut search = options.search(&machines, settings);
     (search.relaxer, search.classes) = (relaxer, options.classes.as_ref().map(|_| Vec::new()));
+    search.transcript = options.transcript.as_ref().map(|_| Vec::new());
     let may_turn = options.may_turn_to_machine();
     let interruption = match run_with_progress(&mut search, may_turn, options.reporter) {
         Err(Stop::Failed(failure)) => return Err(failure),
@@ -306,6 +313,7 @@ impl Options {
             let watch = if format > 1 { Watch::Check } else { Watch::Off };
             region.oversight().heap.watch.store(watch as u32, Relaxed);
             region.oversight().longest_stall.store(u64::from(self.max_stall) * 1_000_000, Relaxed);
+            region.oversight().only_forks.store(self.no_fibers.into(), Relaxed);
             let limit = Duration::from_secs(self.run_timeout.into());
             region.schedule().settings.search_limit.store(limit.as_nanos() as u64, Relaxed);
             pool.add(session, region);
@@ -317,8 +325,9 @@ impl Options {
     fn tell(&self, search: &Search, verdict: &Verdict) -> Result<(), Failure> {
         let seconds = search.pool.elapsed().as_secs_f64();
         self.reporter.note(format_args!(
-            "searched for {seconds:.2} s, at {:.0} runs a second",
-            search.runs as f64 / seconds
+            "searched for {seconds:.2} s, at {:.0} runs a second; {} runs were in fibers",
+            search.runs as f64 / seconds,
+            search.in_fibers,
         ));
         let assumed: String = verdict.assumptions.iter().map(|line| format!("\n  {line}")).collect();
         say(format_args!("irs-vmm: {}{assumed}{}", verdict.headline, doubt::lines(&verdict.doubts)));
@@ -332,6 +341,11 @@ impl Options {
         if let Some((path, classes)) = self.classes.as_ref().zip(search.classes.as_ref()) {
             text_output::write(path, |out| {
                 classes.iter().try_for_each(|class| writeln!(out, "{class:016x}"))
+            })?;
+        }
+        if let Some((path, runs)) = self.transcript.as_ref().zip(search.transcript.as_ref()) {
+            text_output::write(path, |out| {
+                runs.iter().try_for_each(|[steps, output]| writeln!(out, "{steps:016x} {output:016x}"))
             })?;
         }
         Ok(())

@@ -76,6 +76,11 @@ pub unsafe fn execute(call: &Call) -> isize {
     error
 }
 
+pub unsafe fn identify(call: &Call) -> isize {
+    process::HAS_SHOWN_ID.store(true, Relaxed);
+    call.make()
+}
+
 pub unsafe fn wait(call: &Call) -> isize {
     waiting(call.arguments[2] as c_int, || call.make())
 }

@@ -50,7 +50,8 @@ table! {
     Doubt => SYS_mincore SYS_remap_file_pages SYS_migrate_pages SYS_move_pages SYS_userfaultfd SYS_process_madvise;
 
     // Who the process is, which the agent has fixed.
-    Harmless => SYS_getpid SYS_getppid SYS_gettid SYS_getpgrp SYS_getpgid SYS_setpgid SYS_getsid SYS_setsid SYS_uname
+    Special(processes::identify) => SYS_getpid SYS_getpgrp SYS_getpgid;
+    Harmless => SYS_getppid SYS_gettid SYS_setpgid SYS_getsid SYS_setsid SYS_uname
         SYS_getuid SYS_geteuid SYS_getresuid SYS_getgid SYS_getegid SYS_getresgid SYS_getgroups SYS_capget
         SYS_setuid SYS_setreuid SYS_setresuid SYS_setfsuid SYS_setgid SYS_setregid SYS_setresgid SYS_setfsgid
         SYS_setgroups SYS_capset SYS_getrlimit SYS_setrlimit SYS_prlimit64 SYS_personality;

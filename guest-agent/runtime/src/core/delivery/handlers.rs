@@ -48,6 +48,12 @@ impl Action {
         Self { handler: handler as usize, flags, restorer: dispatch::restorer(), mask: 0 }
     }
 
+    /// For a handler that may leave by another way than its return.
+    pub fn on_signal_stack(handler: extern "C" fn(c_int, *mut siginfo_t, *mut c_void)) -> Self {
+        let flags = (libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER) as usize | SA_RESTORER;
+        Self { handler: handler as usize, flags, restorer: dispatch::restorer(), mask: 0 }
+    }
+
     pub fn has_handler(self) -> bool {
         self.handler > libc::SIG_IGN
     }
@@ -107,6 +113,16 @@ pub fn change(signal: c_int, new: Option<Action>) -> Result<Action, isize> {
         mask: if signal == SIGSYS { 0 } else { new.mask & !OURS as usize },
     };
     in_kernel(signal, Some(&ours)).map(|_| old)
+}
+
+/// Gives the kernel a handler of the runtime's own, which must ask [`diverts`].
+pub fn bypass(signal: c_int, action: Action) {
+    let _ = in_kernel(signal, Some(&action));
+}
+
+/// See [`Divert`].
+pub fn diverts(signal: c_int, code: c_int, machine: &mut mcontext_t) -> bool {
+    DIVERT.get()(signal, code, machine)
 }
 
 /// Takes our two signals, and the handlers that other libraries' constructors have installed.
@@ -171,7 +187,7 @@ extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
     if (signal, code) == (SIGSYS, libc::SI_TIMER) {
         return backstop::on_timer();
     }
-    if DIVERT.get()(signal, code, machine) {
+    if diverts(signal, code, machine) {
         return;
     }
     let action = stored(signal);

@@ -3,6 +3,7 @@
 //! Either raises a signal. Its handler only sends the thread to the [`trampoline`], so the work is done as in any call
 //! into the runtime: on the thread's own stack, under its own signal mask, and in a frame that unwinders know.
 
+mod shortcuts;
 mod trampoline;
 
 use core::ffi::c_int;

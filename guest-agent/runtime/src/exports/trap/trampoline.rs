@@ -8,10 +8,11 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use libc::{REG_RAX, REG_RCX, REG_RDX, REG_RIP, SIGSEGV, SIGSYS, mcontext_t};
 
+use super::shortcuts;
 use crate::calls::system::{self, Call};
 use crate::core::report;
 use crate::os::dispatch::restorer;
-use crate::os::tls;
+use crate::os::{sys, tls};
 
 /// In place of a system call's number.
 const RDTSC: usize = usize::MAX - 1;
@@ -53,6 +54,10 @@ pub fn prepare() {
 fn divert_system_call(machine: &mut mcontext_t) {
     let registers = &mut machine.gregs;
     registers[REG_RCX as usize] = registers[REG_RIP as usize];
+    if sys::STAND_IN.get().is_some() {
+        let (resume, number) = (registers[REG_RIP as usize], registers[REG_RAX as usize]);
+        shortcuts::lay(resume as usize, number, after_system_call as *const () as usize);
+    }
     // The frame that this call takes down must be on top of the stack.
     let is_return = registers[REG_RAX as usize] == libc::SYS_rt_sigreturn;
     registers[REG_RIP as usize] =
@@ -179,6 +184,12 @@ fn stub_for(resume: usize) -> usize {
 }
 
 extern "C" fn handle(frame: &mut Frame) {
+    let (stand_in, is_counter) = (sys::STAND_IN.get(), matches!(frame.rax, RDTSC | RDTSCP));
+    if let Some(stand_in) = stand_in.filter(|_| !tls::is_trapping() && !is_counter) {
+        // SAFETY: the kernel was about to get this very call.
+        return frame.rax =
+            unsafe { stand_in(frame.rax as c_long, frame.arguments, Some(frame.resume)) } as usize;
+    }
     // SAFETY: libc gives this thread's `errno`, which neither instruction changes.
     let (errno, error) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
     let outer_site = tls::site();
@@ -206,6 +217,8 @@ extern "C" fn handle(frame: &mut Frame) {
             };
             match outcome {
                 system::Outcome::Returned(result) => frame.rax = result as usize,
+                // SAFETY: the program was about to make this very call.
+                system::Outcome::InPlace if stand_in.is_some() => frame.rax = unsafe { call.make() } as usize,
                 system::Outcome::InPlace => frame.resume = stub_for(frame.resume),
                 system::Outcome::OnStack(stack) => {
                     (frame.rax, frame.rcx, frame.r11) = (0, frame.resume, stack);

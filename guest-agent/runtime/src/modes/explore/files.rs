@@ -70,10 +70,11 @@ impl Files {
         self.saved.insert(path, Saved { status, offset, link_target });
     }
 
-    pub fn restore(&mut self) {
+    /// Gives whether any file that was there had been changed.
+    pub fn restore(&mut self) -> bool {
         self.layer.iter().filter(|_| !entries(layer::UPPER).is_empty()).for_each(Layer::renew);
         let stamp = |it: &libc::stat| (it.st_ino, it.st_mode, it.st_size, it.st_mtime, it.st_mtime_nsec);
-        let mut restored = Vec::new();
+        let (mut restored, mut has_changed) = (Vec::new(), false);
         for (path, saved) in &self.saved {
             let now = status_of(path);
             if now.as_ref().map(stamp) == Some(stamp(&saved.status)) {
@@ -87,6 +88,7 @@ impl Files {
             } else {
                 remove(path);
                 self.create(path, saved);
+                has_changed = true;
             }
             restored.push(path.clone());
         }
@@ -99,6 +101,7 @@ impl Files {
             set_time(&path, status);
             *status = status_of(&path).unwrap_or_else(|| fail("restore a file"));
         }
+        has_changed
     }
 
     fn create(&self, path: &CStr, Saved { status, offset, link_target }: &Saved) {

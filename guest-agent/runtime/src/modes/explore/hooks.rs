@@ -2,6 +2,8 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::ffi::c_int;
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use irs_abi::heap::Fault;
@@ -11,9 +13,9 @@ use irs_sched::policy::{Policy, Request};
 use irs_sched::search::{Place, Question, Status, Step, Touch, Use};
 use irs_sched::{Kind, Stamp, Thread};
 
-use super::{Guided, with};
+use super::{Guided, fibers, with};
 use crate::core::delivery::Due;
-use crate::core::executor::{Executor, KernelThreads};
+use crate::core::executor::{Executor, KernelThreads, Launch};
 use crate::core::guard::{Counted, Deadline, OpContext, RuntimeGuard};
 use crate::core::mode::{Mode, Needs};
 use crate::core::scheduler::Handle;
@@ -108,6 +110,31 @@ impl Mode for Explore {
 }
 
 impl Executor for Explore {
+    fn prepare(&self) {
+        super::take_course();
+    }
+
+    unsafe fn create(
+        &self,
+        handle: *mut libc::pthread_t,
+        attributes: libc::pthread_attr_t,
+        launch: Launch,
+    ) -> Result<Option<Range<usize>>, c_int> {
+        if fibers::are_in_use() {
+            fibers::threads::expect(launch.thread.number);
+        }
+        // SAFETY: passed on to the caller.
+        unsafe { KernelThreads.create(handle, attributes, launch) }
+    }
+
+    fn spin(&self, me: &ThreadState) -> bool {
+        fibers::are_in_use().then(fibers::threads::wait).is_some() || KernelThreads.spin(me)
+    }
+
+    fn unpark(&self, thread: &ThreadState) {
+        if fibers::are_in_use() { fibers::threads::wake(thread.number) } else { KernelThreads.unpark(thread) }
+    }
+
     unsafe fn release(&self, gone: Handle) {
         if gone.thread > STACKS_KEPT {
             // SAFETY: passed on to the caller.

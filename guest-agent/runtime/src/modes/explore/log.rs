@@ -7,6 +7,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use irs_abi::schedule::Ending;
 use irs_abi::search::LOG_WORDS;
 
+use super::board::Board;
+
 #[repr(C)]
 pub struct Log {
     length: AtomicUsize,
@@ -15,6 +17,7 @@ pub struct Log {
     /// The code of the fault that it was aborted for, or 0.
     pub fault: AtomicU32,
     is_cut_short: AtomicBool,
+    pub board: Board,
     words: [AtomicU64; LOG_WORDS],
 }
 

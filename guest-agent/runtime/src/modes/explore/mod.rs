@@ -1,9 +1,14 @@
 //! An execution of a search: it follows its order, and logs each event for the [`server`] to report.
 
+mod board;
+mod carriers;
+mod exchange;
+mod fibers;
 mod files;
 mod hooks;
 mod layer;
 mod log;
+mod request;
 pub mod server;
 mod time;
 
@@ -13,13 +18,16 @@ use alloc::vec::Vec;
 use irs_abi::schedule::Ending;
 use irs_sched::engine::{Engine, Object, State, Wait, WaitKind};
 use irs_sched::policy::{Admission, Decision, Policy, Request, TurnOutcome};
-use irs_sched::search::{Guide, Observation, Place, Status, Step, Touch, Use};
+use irs_sched::search::{Guide, Observation, Place, Status, Step, Strategy, Touch, Use};
 use irs_sched::{Kind, Stamp, Thread};
 
+use self::fibers::Commission;
 use self::log::Log;
+use self::request::{Course, Prelude};
 use crate::core::guard::Facts;
 use crate::core::process;
 use crate::core::shadow::Access;
+use crate::link::settings::SETTINGS;
 use crate::os::caller::Caller;
 use crate::os::lock::Mutex;
 use crate::os::{fatal, sys, tls};
@@ -58,6 +66,44 @@ pub struct Execution {
     /// The virtual time at which that try began.
     tried_at: u64,
     time: time::Time,
+    /// What takes effect when the first thread is created.
+    pending: Option<(Course, Option<Commission>)>,
+}
+
+impl Execution {
+    fn new(prelude: Prelude, mut course: Course, commission: Option<Commission>, log: &'static Log) -> Self {
+        time::set_phase(prelude.phase, log);
+        Self {
+            guide: Guide::new(Vec::new(), Strategy::Steady, 0),
+            plan: prelude.plan.leak(),
+            expects_livelock: prelude.expects_livelock,
+            stacks: core::mem::take(&mut course.steering.stacks),
+            block: course.steering.block,
+            log,
+            log_at_idle: 0,
+            levels: [].into(),
+            last_writes: [].into(),
+            found: 0,
+            tried_at: 0,
+            time: time::Time::new(log),
+            pending: Some((course, commission)),
+        }
+    }
+
+    fn follow(&mut self, Course { guide, steering }: Course) {
+        self.guide.follow(guide);
+        self.time.choices = steering.choices;
+        // SAFETY: the first thread has yet to be created.
+        unsafe { SETTINGS.update(|settings| settings.staleness = steering.staleness) };
+    }
+}
+
+/// Comes before a thread is created. Until the first there is nothing to choose, so executions can share all of that.
+fn take_course() {
+    let Some((course, commission)) = with(|execution| execution.pending.take()) else { return };
+    if !commission.is_some_and(fibers::carry) {
+        with(|execution| execution.follow(course));
+    }
 }
 
 pub fn with<R>(act: impl FnOnce(&mut Execution) -> R) -> R {

@@ -1,112 +1,229 @@
-//! The fork server. It takes the program's place before `main`, and forks one execution for each order.
+//! The fork server. It takes the program's place before `main`, and has each order run by a fork or by a carrier.
 //!
 //! It is no thread that we schedule, so its calls to libc go straight there.
 
 use alloc::vec::Vec;
 use core::ffi::{CStr, c_int};
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::{iter, mem, ptr};
 
 use irs_abi::bell::Transport;
 use irs_abi::schedule::Ending;
-use irs_abi::search::{self, MONITOR, OUTPUT_BYTES, SERVER, Window};
-use irs_sched::plan::Plan;
+use irs_abi::search::{self, OUTPUT_BYTES, WINDOW_WORDS, Window};
 use irs_sched::policy::Choice;
-use irs_sched::search::{Guide, Order, Steering};
 
+use super::board::Board;
+use super::carriers::{Carrier, Carriers};
+use super::fibers::{Commission, Layout};
 use super::files::Files;
 use super::log::Log;
-use super::{EXECUTION, Execution};
+use super::request::Request;
+use super::{EXECUTION, Execution, exchange};
 use crate::core::{pacing, report};
 use crate::link;
-use crate::link::settings::{self, SETTINGS};
+use crate::link::settings::SETTINGS;
 use crate::os::clock::real_now;
 use crate::os::machine::MACHINE;
 use crate::os::{cpus, fatal, interpose, sys};
 
-/// Under emulation nobody can wake us. After this long, we look for the answer less eagerly.
-const EAGERNESS: u64 = 20 * sys::MILLISECOND;
+struct Server {
+    /// For one execution, in nanoseconds.
+    limit: u64,
+    window: &'static Window,
+    log: &'static Log,
+    board: &'static Board,
+    input: c_int,
+    output: c_int,
+    files: Files,
+    usual_mask: u64,
+    rseq_offset: isize,
+}
 
-/// Returns in each execution, and never in the server.
+/// How a child has given control back.
+enum Outcome {
+    Ended(Ending, c_int),
+    /// It is a carrier, and has left the next orders in the window.
+    Stopped,
+    /// It was a carrier.
+    Lost,
+}
+
+/// Returns in each fork, and never in the server.
 pub fn serve() {
-    let limit = link::common().0.search_limit.load(Relaxed);
-    let window = link::search_window();
-    report_modules();
-    interpose::look_up_all();
-    let log = Log::create().unwrap_or_else(|| fail("map its log"));
-    let (input, output) = (keep_input(), memory_file(c"output"));
-    let mut files = Files::save();
-    // SAFETY: zeroes are an empty set, and the calls write only these locals.
-    let (child_ends, usual_mask) = unsafe {
-        let (mut child_ends, mut usual_mask) = mem::zeroed();
-        libc::sigaddset(&raw mut child_ends, libc::SIGCHLD);
-        libc::sigprocmask(libc::SIG_BLOCK, &raw const child_ends, &raw mut usual_mask);
-        (child_ends, usual_mask)
-    };
-    let mut order = exchange(window, iter::empty());
+    let (mut server, mut carriers) = (Server::start(), Carriers::default());
+    exchange::hand_in(server.window, iter::empty());
     loop {
-        let (Order { prefix, strategy, extra_spins, expects_livelock, plan }, steering) =
-            read_order(&order).unwrap_or_else(|| fail("read its order"));
-        log.clear();
-        // SAFETY: there is one thread, and the descriptors are ours. The program's streams are not yet in use.
-        let child = unsafe {
-            libc::lseek(input, 0, libc::SEEK_SET);
-            libc::fork()
-        };
+        let orders = exchange::take_orders(server.window);
+        let request = search::frames(&orders).next().and_then(|(order, _)| Request::read(order));
+        let request = request.unwrap_or_else(|| fail("read its order"));
+        let mut carrier = carriers.find(&request);
+        let tries_fibers = orders.len() < WINDOW_WORDS && carrier.as_mut().is_some_and(|it| it.takes_turn());
+        let (waiting, start) =
+            (carrier.as_ref().and_then(|it| it.process).filter(|_| tries_fibers), real_now());
+        server.board.reset(waiting.is_some());
+        let child =
+            waiting.inspect(|&process| signal(process, libc::SIGCONT)).unwrap_or_else(|| server.fork());
         if child == 0 {
-            replace_arguments(&order);
-            // SAFETY: as above.
-            unsafe {
-                libc::sigprocmask(libc::SIG_SETMASK, &raw const usual_mask, ptr::null_mut());
-                libc::setpgid(0, 0);
-                for (stream, file) in [input, output, output].into_iter().enumerate() {
-                    libc::dup2(file, stream as c_int);
-                }
-                libc::close(input);
-                libc::close(output);
-            }
-            let has_weak_memory = steering.weak_memory || Plan::new(&plan).stale_loads().next().is_some();
-            // SAFETY: there is one thread.
-            unsafe {
-                SETTINGS
-                    .update(|it| (it.has_weak_memory, it.staleness) = (has_weak_memory, steering.staleness))
-            };
-            let guide = Guide::new(prefix, strategy, extra_spins).with_focus(steering.focus);
-            if !steering.stacks.is_empty() {
-                drop(super::stack());
-            }
-            *EXECUTION.lock() = Some(Execution {
-                stacks: steering.stacks,
-                block: steering.block,
-                guide,
-                plan: plan.leak(),
-                expects_livelock,
-                log,
-                log_at_idle: 0,
-                levels: [].into(),
-                last_writes: [].into(),
-                found: 0,
-                tried_at: 0,
-                time: super::time::Time::start(steering.choices, log),
-            });
-            files.close();
-            return become_execution();
-        } else if child < 0 {
-            fail("fork");
+            mem::forget(carriers);
+            return server.become_execution(request, tries_fibers);
         }
-        let (ending, number) = await_end(child, &child_ends, limit);
-        let (ending, number) = log.ending().map_or((ending, number), |ending| (ending, 0));
-        let (bytes, text) = take_output(output);
-        files.restore();
-        let number = u64::from(log.fault.load(Relaxed)) << 32 | u64::from(number as u32);
-        let head = [ending as u64, number, log.is_cut_short().into(), bytes as u64];
-        order = exchange(window, head.into_iter().chain(text).chain(log.words()));
+        let patience = carrier.as_ref().filter(|_| tries_fibers).map_or(u64::MAX, |it| it.patience());
+        let outcome = server.await_child(child, patience);
+        carrier.into_iter().for_each(|it| server.take_note(it, tries_fibers, child, &outcome, start));
+        if waiting.is_some() {
+            continue;
+        }
+        let output = take_output(server.output);
+        // A carrier may have mapped the file.
+        if server.files.restore() {
+            carriers.dismiss_all();
+        }
+        if let Outcome::Ended(ending, number) = outcome {
+            let ending = server.log.ending().map_or((ending, number), |ending| (ending, 0));
+            let length = search::REPORT_HEAD + output.len().div_ceil(8) + server.log.length();
+            let report = exchange::report(ending, &output, server.log);
+            exchange::hand_in(server.window, iter::once(length as u64).chain(report));
+        }
     }
 }
 
-fn read_order(words: &[u64]) -> Option<(Order, Steering)> {
-    let order = Order::read(words)?;
-    Steering::read(words.get(order.word_count()..)?).map(|steering| (order, steering))
+impl Server {
+    fn start() -> Self {
+        let window = exchange::open();
+        report_modules();
+        interpose::look_up_all();
+        let log = Log::create().unwrap_or_else(|| fail("map its log"));
+        // SAFETY: the name is a C string, and libc's variable has this type.
+        let rseq_offset =
+            unsafe { interpose::variable(c"__rseq_offset").map_or(0, |offset: *const isize| *offset) };
+        Self {
+            limit: link::common().0.search_limit.load(Relaxed),
+            window,
+            log,
+            board: &log.board,
+            input: keep_input(),
+            output: memory_file(c"output"),
+            files: Files::save(),
+            usual_mask: sys::change_mask(libc::SIG_BLOCK, sys::bit(libc::SIGCHLD)),
+            rseq_offset,
+        }
+    }
+
+    fn fork(&self) -> libc::pid_t {
+        self.log.clear();
+        // SAFETY: there is one thread, and the descriptor is ours. The program's streams are not yet in use.
+        let child = unsafe {
+            libc::lseek(self.input, 0, libc::SEEK_SET);
+            libc::fork()
+        };
+        if child < 0 { fail("fork") } else { child }
+    }
+
+    fn become_execution(self, Request { prelude, course }: Request, may_carry: bool) {
+        let Self { window, log, board, input, output, rseq_offset, .. } = self;
+        let commission = may_carry.then(|| {
+            let (output, shared_bytes) = (sys::status(output)?, Layout::read()?.shared_bytes);
+            let (prelude, output) = (prelude.clone(), (output.st_dev, output.st_ino));
+            Some(Commission { prelude, window, board, output, shared_bytes, rseq_offset })
+        });
+        replace_arguments(&prelude.arguments);
+        sys::change_mask(libc::SIG_SETMASK, self.usual_mask);
+        // SAFETY: there is one thread, and the descriptors are ours.
+        unsafe {
+            libc::setpgid(0, 0);
+            for (stream, file) in [input, output, output].into_iter().enumerate() {
+                libc::dup2(file, stream as c_int);
+            }
+            libc::close(input);
+            libc::close(output);
+            SETTINGS.update(|settings| settings.has_weak_memory = prelude.has_weak_memory);
+        }
+        if !course.steering.stacks.is_empty() {
+            drop(super::stack());
+        }
+        *EXECUTION.lock() = Some(Execution::new(prelude, course, commission.flatten(), log));
+        self.files.close();
+        keep_to_one_cpu();
+    }
+
+    /// `patience` is for one execution of a carrier's. Whatever is left of an execution that has ended is killed.
+    fn await_child(&self, child: libc::pid_t, patience: u64) -> Outcome {
+        let (board, deadline) = (self.board, real_now().saturating_add(self.limit));
+        let (mut seen, mut status) = ((Board::TALKING, 0), 0);
+        let mut reap = |options| {
+            // SAFETY: the call writes the status alone.
+            (unsafe { libc::waitpid(child, &raw mut status, options) } == child).then_some(status)
+        };
+        let (ending, number) = loop {
+            let (now, activity) = (real_now(), board.activity.load(SeqCst));
+            seen = if activity == seen.0 && activity != Board::TALKING { seen } else { (activity, now) };
+            let end = if board.is_carrying.load(SeqCst) {
+                seen.1.saturating_add(patience.min(self.limit))
+            } else {
+                deadline
+            };
+            if now >= end
+                && board.activity.compare_exchange(activity, Board::DISMISSED, SeqCst, SeqCst).is_ok()
+            {
+                signal(child, libc::SIGKILL);
+                reap(0);
+                break (Ending::Hung, 0);
+            }
+            await_child_signal(end.saturating_sub(now).min(patience));
+            match reap(libc::WNOHANG | libc::WUNTRACED) {
+                Some(status) if libc::WIFSIGNALED(status) => break (Ending::Signal, libc::WTERMSIG(status)),
+                Some(status) if libc::WIFEXITED(status) => break (Ending::Exit, libc::WEXITSTATUS(status)),
+                Some(_) if board.is_carrying.load(SeqCst) => return Outcome::Stopped,
+                _ => {}
+            }
+        };
+        signal(-child, libc::SIGKILL);
+        match board.is_carrying.load(SeqCst) {
+            false => Outcome::Ended(ending, number),
+            // Only the kernel kills it at such a moment.
+            true if board.activity.load(SeqCst) == Board::TALKING => fail("go on"),
+            true => Outcome::Lost,
+        }
+    }
+
+    fn take_note(
+        &self,
+        carrier: &mut Carrier,
+        has_tried: bool,
+        child: libc::pid_t,
+        outcome: &Outcome,
+        start: u64,
+    ) {
+        if self.board.has_served.load(Relaxed) {
+            carrier.note_success();
+        }
+        match outcome {
+            Outcome::Ended(..) if has_tried => carrier.note_setback(),
+            Outcome::Ended(..) => carrier.note_fork(real_now() - start),
+            Outcome::Lost => carrier.note_loss(),
+            Outcome::Stopped => {
+                if carrier.process.replace(child).is_none() && self.board.takes_any_phase.load(Relaxed) {
+                    carrier.prelude.phase = None;
+                }
+                if self.board.has_declined.load(Relaxed) {
+                    carrier.note_setback();
+                }
+            }
+        }
+    }
+}
+
+fn signal(process: libc::pid_t, signal: c_int) {
+    // SAFETY: it takes no pointer.
+    unsafe { libc::kill(process, signal) };
+}
+
+/// Waits for at most `limit` nanoseconds.
+fn await_child_signal(limit: u64) {
+    let (set, limit) = (sys::bit(libc::SIGCHLD), sys::timespec(limit));
+    let arguments = [ptr::from_ref(&set).addr(), 0, (&raw const limit).addr(), size_of::<u64>()];
+    // SAFETY: the kernel only reads the set and the time.
+    unsafe { sys::call(libc::SYS_rt_sigtimedwait, arguments) };
 }
 
 pub fn fail(what: &str) -> ! {
@@ -114,15 +231,13 @@ pub fn fail(what: &str) -> ! {
 }
 
 /// Lets one server run many tests of a program.
-fn replace_arguments(order: &[u64]) {
+fn replace_arguments(bytes: &[u8]) {
     unsafe extern "C" {
         /// The first argument, which the others follow.
         static program_invocation_name: *mut u8;
     }
-    for (offset, byte) in search::arguments_in(order).enumerate() {
-        // SAFETY: the monitor sends no more bytes than the arguments have, and `main` has yet to see them.
-        unsafe { program_invocation_name.add(offset).write(byte) };
-    }
+    // SAFETY: the monitor sends no more bytes than the arguments have, and `main` has yet to see them.
+    unsafe { program_invocation_name.copy_from(bytes.as_ptr(), bytes.len()) };
 }
 
 /// The monitor needs them to name lines and variables. Executions find the page taken, and use their own.
@@ -138,7 +253,7 @@ fn report_modules() {
 }
 
 /// One thread runs at a time, so they hand over fastest on one CPU, with no spinning.
-fn become_execution() {
+fn keep_to_one_cpu() {
     pacing::reset();
     let mut cpus = [0_u64; 16];
     let cpu = cpus::current_cpu() as usize;
@@ -153,28 +268,6 @@ fn become_execution() {
             (settings.asked_policy, settings.transport) = (Some(Choice::Serial), Transport::Futex);
         });
         MACHINE.update(|machine| machine.parallelism = 1);
-    }
-}
-
-/// Waits for at most `limit` nanoseconds, and then ends whatever is left of the execution.
-fn await_end(child: libc::pid_t, child_ends: &libc::sigset_t, limit: u64) -> (Ending, c_int) {
-    let (deadline, mut status) = (real_now().saturating_add(limit), 0);
-    // SAFETY: all pointers are to values that outlive the calls.
-    unsafe {
-        let is_hung = loop {
-            let Some(left) = deadline.checked_sub(real_now()).map(sys::timespec) else { break true };
-            let arguments = [ptr::from_ref(child_ends).addr(), 0, (&raw const left).addr(), size_of::<u64>()];
-            sys::call(libc::SYS_rt_sigtimedwait, arguments);
-            if libc::waitpid(child, &raw mut status, libc::WNOHANG) == child {
-                break false;
-            }
-        };
-        libc::kill(-child, libc::SIGKILL);
-        match is_hung {
-            true => (Ending::Hung, libc::waitpid(child, &raw mut status, 0).min(0)),
-            false if libc::WIFSIGNALED(status) => (Ending::Signal, libc::WTERMSIG(status)),
-            false => (Ending::Exit, libc::WEXITSTATUS(status)),
-        }
     }
 }
 
@@ -198,38 +291,17 @@ fn keep_input() -> c_int {
     file
 }
 
-/// Empties the file, and gives its end: the length in bytes, and the bytes as words.
-fn take_output(file: c_int) -> (usize, Vec<u64>) {
-    // SAFETY: the read stays within the words.
+/// Empties the file, and gives its end.
+fn take_output(file: c_int) -> Vec<u8> {
+    // SAFETY: the read stays within the bytes.
     unsafe {
         let end = libc::lseek(file, 0, libc::SEEK_END);
-        let length = (end as usize).min(OUTPUT_BYTES);
-        let mut words = alloc::vec![0_u64; length.div_ceil(8)];
-        if length > 0 {
-            libc::pread(file, words.as_mut_ptr().cast(), length, end - length as i64);
+        let mut bytes = alloc::vec![0; (end as usize).min(OUTPUT_BYTES)];
+        if end > 0 {
+            libc::pread(file, bytes.as_mut_ptr().cast(), bytes.len(), end - bytes.len() as i64);
             libc::ftruncate(file, 0);
             libc::lseek(file, 0, libc::SEEK_SET);
         }
-        (length, words)
-    }
-}
-
-/// Sends a report, and gives the next order.
-fn exchange(window: &Window, mut report: impl Iterator<Item = u64>) -> Vec<u64> {
-    let mut order = Vec::new();
-    loop {
-        let is_sent = window.send(&mut report, MONITOR);
-        link::ring();
-        let start = real_now();
-        while !window.is_turn_of(SERVER) {
-            if settings::get().transport == Transport::Futex {
-                sys::futex_wait_for_other_process(&window.turn, MONITOR);
-            } else if real_now() - start > EAGERNESS {
-                sys::sleep(sys::MILLISECOND);
-            }
-        }
-        if is_sent && window.receive(&mut order) {
-            return order;
-        }
+        bytes
     }
 }

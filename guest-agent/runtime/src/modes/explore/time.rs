@@ -19,7 +19,7 @@ const SHORT_SLEEPS: u64 = 2;
 const REST_OF_SECOND: [u64; 4] = [1_500, MILLISECOND, 50 * MILLISECOND, 500 * MILLISECOND];
 
 pub struct Time {
-    choices: Choices,
+    pub choices: Choices,
     log: &'static Log,
     /// The threads that are in a short sleep, each with its deadline.
     short_sleeps: BTreeSet<(Thread, u64)>,
@@ -31,29 +31,37 @@ pub struct Time {
     is_logged: [bool; 2],
 }
 
+pub fn choose_phase(choices: &Choices) -> u64 {
+    let draw = |rng: &mut Rng| match REST_OF_SECOND.get(rng.below(2 * REST_OF_SECOND.len() as u64) as usize) {
+        // A trace of format 1 could not keep it.
+        Some(rest) if !settings::get().is_old_format => SECOND - rest,
+        _ => 0,
+    };
+    choices.answer(Question::ClockPhase, 0, draw)
+}
+
+/// For the start of an execution.
+pub fn set_phase(phase: Option<u64>, log: &Log) {
+    virtual_time::set_phase(phase.unwrap_or(0));
+    log.append(words_of_phase(phase));
+}
+
+/// What the log begins with.
+pub fn words_of_phase(phase: Option<u64>) -> impl Iterator<Item = u64> {
+    let chosen = |answer| Chosen { question: Question::ClockPhase, step: 0, answer };
+    phase.filter(|&phase| phase != 0).map(chosen).into_iter().flat_map(Chosen::words)
+}
+
 impl Time {
-    /// For the start of an execution, whose clocks it sets.
-    pub fn start(choices: Choices, log: &'static Log) -> Self {
-        let draw =
-            |rng: &mut Rng| match REST_OF_SECOND.get(rng.below(2 * REST_OF_SECOND.len() as u64) as usize) {
-                // A trace of format 1 could not keep it.
-                Some(rest) if !settings::get().is_old_format => SECOND - rest,
-                _ => 0,
-            };
-        let phase = choices.answer(Question::ClockPhase, 0, draw);
-        virtual_time::set_phase(phase);
-        let mut time = Self {
-            choices,
+    pub fn new(log: &'static Log) -> Self {
+        Self {
+            choices: Choices::default(),
             log,
             short_sleeps: BTreeSet::new(),
             slept: 0,
             last_sleeps: BTreeMap::new(),
             is_logged: [false; 2],
-        };
-        if phase != 0 {
-            time.note(Question::ClockPhase, 0, phase);
         }
-        time
     }
 
     /// An answer of 0 is logged once, to show that the question arises.
