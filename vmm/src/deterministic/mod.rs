@@ -5,6 +5,7 @@
 
 mod affinity;
 pub mod aim;
+mod bisect;
 mod events;
 mod executor;
 pub mod gdb;

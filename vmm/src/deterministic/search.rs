@@ -2,7 +2,8 @@
 //!
 //! Runs come in groups. A group's first run has only its seed's priorities, and shows at which moments its tasks
 //! started, woke and made system calls. The others have few or many preemptions, at those moments or some instructions
-//! after, and the last ones follow up a near miss. A group depends on nothing but its number, so jobs and shards need not talk.
+//! after, and the last ones follow up a near miss. Every fifth group [bisects](super::bisect) instead, if it
+//! can. A group depends on nothing but its number, so jobs and shards need not talk.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,6 +15,7 @@ use irs_trace::machine::Ending as Symptom;
 
 use super::aim::Kind::{self, AtCalls, Burst, InCode, InLoops};
 use super::aim::{self, NearMiss};
+use super::bisect::Bisection;
 use super::input::Source;
 use super::tasks::Tasks;
 use super::{Machine, Outcome, Plan, Setup, Stop, recorded_ending};
@@ -36,6 +38,8 @@ const GROUP: [Kind; 12] = [
     InCode(3),
     InLoops(1),
 ];
+/// The runs of each of five groups in a row. The last bisects, and needs more.
+const LENGTHS: [u64; 5] = [12, 12, 12, 12, 24];
 /// If a group has had a near miss, this many of its last runs vary that instead.
 const VARIATIONS: u64 = 4;
 /// Runs that pass, all with one task, before we conclude that there is nothing to schedule.
@@ -113,10 +117,14 @@ impl Search<'_> {
     fn run_group(&self, group: u64, tally: &Mutex<Tally>, progress: &impl Fn(&Tally)) -> Option<()> {
         let Settings { seed, shard, runs, keeps_going, run_timeout, deadline, .. } = self.settings;
         let mut random = Rng::stream(seed, group.checked_mul(shard.of)?.checked_add(shard.number)?);
-        let (first_seed, mut profile) = (random.next_u64() >> 32, Tasks::default());
+        let (round, place) = (group / LENGTHS.len() as u64, group as usize % LENGTHS.len());
+        let bisects = place == LENGTHS.len() - 1;
+        let first_seed = random.next_u64() >> 32;
+        let (mut profile, mut bisection) = (Tasks::default(), None::<Bisection>);
         let mut near_miss: Option<(u64, NearMiss)> = None;
-        let first_run = group * GROUP.len() as u64 + 1;
-        for (run, kind) in (first_run..).zip(GROUP) {
+        let first_run = round * LENGTHS.iter().sum::<u64>() + LENGTHS[..place].iter().sum::<u64>() + 1;
+        let end = first_run + LENGTHS[place];
+        for (run, kind) in (first_run..end).zip(GROUP.into_iter().cycle()) {
             let left =
                 deadline.map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()));
             let is_over = |tally: &Tally| {
@@ -127,12 +135,12 @@ impl Search<'_> {
             if run > runs || left.is_zero() || is_over(&lock(tally)) {
                 return None;
             }
-            let is_late = run >= first_run + GROUP.len() as u64 - VARIATIONS;
-            let plan = match near_miss.as_mut().filter(|_| is_late) {
-                Some((seed, near_miss)) => {
+            let plan = match (&bisection, near_miss.as_mut().filter(|_| run >= end - VARIATIONS)) {
+                (Some(bisection), _) => Plan { seed: first_seed, preemptions: Some(bisection.preemptions()) },
+                (None, Some((seed, near_miss))) => {
                     Plan { seed: *seed, preemptions: Some(near_miss.vary(&mut random)) }
                 }
-                None => {
+                (None, None) => {
                     // With other priorities the moments are only roughly right, but an order may need both.
                     let is_rough = matches!(kind, AtCalls(_) | Burst(_)) && random.below(2) == 0;
                     let is_fresh = run != first_run && (is_rough || profile.moments.is_empty());
@@ -145,8 +153,11 @@ impl Search<'_> {
             match result {
                 Ok(Outcome { ending: Ending::TimedOut, .. }) if left < run_timeout => return None,
                 Ok(outcome) => {
+                    bisection =
+                        bisection.and_then(|bisection| bisection.narrow(&outcome.tasks, &outcome.output));
                     if run == first_run {
                         profile = outcome.tasks.clone();
+                        bisection = bisects.then(|| Bisection::new(&mut random, &profile)).flatten();
                     }
                     let best = near_miss.as_ref().map_or(0, |(_, near_miss)| near_miss.overlap);
                     if let Some(nearer) =
