@@ -1,7 +1,8 @@
 //! Takes from a failing run the preemptions that it does not need.
 //!
 //! Without one preemption, the others may fall a few instructions from where they did, because the kernel then has
-//! other work to do on the way. So a candidate that passes is also tried with its counts nudged.
+//! other work to do on the way. So a candidate that passes is also tried with its counts nudged. And a
+//! preemption may cause a system call, such as a signal's return, so the task's later ones are also tried one call earlier.
 
 use irs_trace::machine::{Ending as Symptom, Preemption};
 
@@ -13,6 +14,8 @@ use crate::session::Ending;
 const MOST_RUNS: u32 = 400;
 /// Each run that hangs takes the whole time limit.
 const MOST_HANGS: u32 = 6;
+/// With more preemptions than this, most can go without it.
+const MOST_RENUMBERED: usize = 32;
 /// A loop's body is seldom longer than the last of these.
 const NUDGES: [u64; 7] = [1, 2, 3, 4, 6, 9, 13];
 
@@ -73,9 +76,12 @@ impl<'a> Shrinker<'a> {
             let mut end = self.kept().len();
             while end > 0 {
                 let (mut candidate, start) = (self.kept(), end.saturating_sub(size));
-                candidate.drain(start..end);
-                if !candidate.is_empty() {
-                    self.fails_nudged(&candidate, nudges)?;
+                let removed: Vec<_> = candidate.drain(start..end).collect();
+                if !candidate.is_empty() && !self.fails_nudged(&candidate, nudges)? && candidate.len() <= MOST_RENUMBERED {
+                    let earlier = renumbered(&candidate, &removed);
+                    if earlier != candidate {
+                        self.fails(earlier)?;
+                    }
                 }
                 end = start.min(self.kept().len());
             }
@@ -114,4 +120,13 @@ impl<'a> Shrinker<'a> {
             _ => Ok(false),
         }
     }
+}
+
+/// As if each of those that are `removed` had cost its task a system call.
+fn renumbered(kept: &[Preemption], removed: &[Preemption]) -> Vec<Preemption> {
+    let renumber = |it: &Preemption| {
+        let fewer = removed.iter().filter(|other| other.task == it.task && other.calls < it.calls).count();
+        Preemption { calls: it.calls.saturating_sub(fewer as u64).max(1), ..it.clone() }
+    };
+    kept.iter().map(renumber).collect()
 }
