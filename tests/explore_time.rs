@@ -16,6 +16,11 @@ fn the_phase_of_the_clock_is_varied_and_kept_in_the_trace() {
     let replay =
         || Run::on(soak("host", vm())).option("--trace", &trace).program(&program).arg("second").finish();
     replay().expect(134);
+    let search_near = || {
+        let near = explore("host").directory(&folder).option("--runs", "1").option("--trace", &trace);
+        near.program(&program).arg("second").finish()
+    };
+    search_near().expect(1).says("before a whole second");
 
     let text = fs::read_to_string(&trace).unwrap();
     let with_phase = |phase: &str| {
@@ -24,6 +29,7 @@ fn the_phase_of_the_clock_is_varied_and_kept_in_the_trace() {
         replay()
     };
     assert!(!with_phase("# phase: 0").stderr().contains("Assertion"));
+    search_near().expect(0);
     with_phase("# phase: 1000000000").expect(125).says("too large");
 }
 

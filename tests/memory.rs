@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use irs_sched::memory::Operation;
 
 use self::litmus::{Instruction, Outcome};
-use crate::support::{IRS_VMM, Run, compile, line_of, scratch, soak, vm_backends};
+use crate::support::{IRS_VMM, Run, compile, line_of, repository, scratch, soak, vm_backends};
 
 fn vm() -> &'static str {
     vm_backends().first().copied().unwrap_or("host")
@@ -66,6 +66,27 @@ fn lock_free_structures_pass_and_fail_with_any_one_order_weakened() {
         };
         search(soak("200", "1000"), 0).expect(0);
         (1..=orders).for_each(|weakened| _ = search("1000", weakened).expect(1).says("help: "));
+    }
+}
+
+#[test]
+fn lock_free_structures_in_rust_pass_and_fail_with_any_one_order_weakened() {
+    let (folder, source) = (scratch(), repository("tests/programs/memory/structures/."));
+    Run::of("cp", [Path::new("-R"), &source, folder.path()]).finish().expect(0);
+    let build = Run::new(["cargo", "build", "--release", "--target-dir", "target"]);
+    build.directory(&folder).limit(600).finish().expect(0);
+    for name in ["seqlock", "ring_buffer"] {
+        let search = |runs, weakened: u32| {
+            let run = explore(soak("host", vm()), &folder).flag("--fail-on-race").option("--runs", runs);
+            run.program("target/x86_64-unknown-linux-gnu/release/structures")
+                .arg(name)
+                .arg(weakened.to_string())
+                .finish()
+        };
+        search(soak("100", "1000"), 0).expect(0);
+        (1..=4)
+            .step_by(soak(3, 1))
+            .for_each(|weakened| _ = search("1000", weakened).expect(1).says("help: "));
     }
 }
 
@@ -148,7 +169,7 @@ fn compiled_litmus_tests_and_random_programs_show_no_forbidden_outcome() {
     let program = build_litmus(folder.path(), &texts.map(with_allowed).collect::<Vec<_>>());
     let search = explore(soak("host", vm()), &folder)
         .option("--strategy", "random")
-        .option("--runs", soak("50", "500"));
+        .option("--runs", soak("50", "10000"));
     search.program(program).finish().expect(0).says("weak memory was only sampled");
 }
 

@@ -59,6 +59,9 @@ pub struct Options {
     /// The memory model of tests that were built with our drivers
     #[arg(long, value_name = "NAME", default_value = "c11")]
     model: explore::Model,
+    /// Sampled runs may have a timeout strike early, as if the other threads had stalled for this long
+    #[arg(long, value_name = "MS", default_value_t = 10)]
+    max_stall: u32,
     /// Keep the failures' traces here, and try those that are here first
     #[arg(long, value_name = "DIR", default_value = "irs-failures")]
     failures: PathBuf,
@@ -118,11 +121,13 @@ impl Options {
             .cloned()
             .chain(is_apart.then(|| failures.clone()))
             .chain(array.map(|it| it.folder().into()));
+        // To name `c11` would rule out the machine.
+        let model = if self.model == explore::Model::Sc { " --model sc" } else { "" };
         Ok(Settings {
             guest: self.guest.elsewhere(&here, ours).words(),
             has_machine: matches!(self.guest.accel, Accel::Auto | Accel::Qemu),
             seed: self.seed,
-            model: if self.model == explore::Model::Sc { " --model sc" } else { "" },
+            sampling: format!("--max-stall {}{model}", self.max_stall),
             runs: self.runs.unwrap_or(USUAL_RUNS),
             run_timeout: Duration::from_secs(self.run_timeout.into()),
             irs_vmm,
@@ -164,10 +169,10 @@ impl Options {
 
     fn submit(&self, array: &Array, settings: &Settings, tests: &[Test]) -> Result<Results, Failure> {
         let listed = array.provide("tests", &serde_json::to_vec(tests).unwrap_or_default())?;
-        let (Settings { runs, seed, model, .. }, budget) =
+        let (Settings { runs, seed, sampling, .. }, budget) =
             (settings, self.budget().unwrap_or_default().as_secs_f64());
         let limits = format!(
-            "test{model} --runs {runs} --seed {seed} --timeout {budget} --run-timeout {}",
+            "test {sampling} --runs {runs} --seed {seed} --timeout {budget} --run-timeout {}",
             self.run_timeout
         );
         let paths = ["--listed".into(), listed.into(), "--failures".into(), settings.failures.clone().into()];

@@ -77,7 +77,10 @@ impl<'a> Shrinker<'a> {
             while end > 0 {
                 let (mut candidate, start) = (self.kept(), end.saturating_sub(size));
                 let removed: Vec<_> = candidate.drain(start..end).collect();
-                if !candidate.is_empty() && !self.fails_nudged(&candidate, nudges)? && candidate.len() <= MOST_RENUMBERED {
+                if !candidate.is_empty()
+                    && !self.fails_nudged(&candidate, nudges)?
+                    && candidate.len() <= MOST_RENUMBERED
+                {
                     let earlier = renumbered(&candidate, &removed);
                     if earlier != candidate {
                         self.fails(earlier)?;

@@ -34,8 +34,8 @@ pub struct Settings {
     /// The options of the guest and the seed, as words.
     pub guest: Vec<OsString>,
     pub seed: u64,
-    /// A space and `--model sc`, or nothing. To name `c11` would rule out the machine.
-    pub model: &'static str,
+    /// The options of the sampled runs, with spaces between their words.
+    pub sampling: String,
     pub has_machine: bool,
     pub runs: u64,
     pub run_timeout: Duration,
@@ -205,10 +205,10 @@ impl<'a> Search<'a> {
     ) -> io::Result<Option<Answer>> {
         let earlier = guest.take();
         let Some(family) = self.family() else { return Ok(None) };
-        let Settings { irs_vmm, seed, run_timeout, model, .. } = self.settings;
+        let Settings { irs_vmm, seed, run_timeout, sampling, .. } = self.settings;
         let start = || {
             let limits = format!(
-                "explore --series -q{model} --seed {seed} --run-timeout {}",
+                "explore --series -q {sampling} --seed {seed} --run-timeout {}",
                 run_timeout.as_secs() + 1
             );
             let words: Vec<_> =
@@ -269,12 +269,12 @@ impl<'a> Search<'a> {
         runs: u64,
         time: Option<Duration>,
     ) -> io::Result<Finished> {
-        let model = self.settings.model;
+        let sampling = &self.settings.sampling;
         let (seed, run_timeout) =
             (self.settings.seed, self.settings.run_timeout.max(self.first_step * PATIENCE));
         let seconds = time.map_or(0.0, |time| time.as_secs_f64().max(0.001));
         let limits = format!(
-            "explore -q{model} --seed {seed} --runs {runs} --timeout {seconds} --run-timeout {}",
+            "explore -q {sampling} --seed {seed} --runs {runs} --timeout {seconds} --run-timeout {}",
             run_timeout.as_secs() + 1
         );
         let words = limits

@@ -32,6 +32,10 @@ pub struct Time {
 }
 
 pub fn choose_phase(choices: &Choices) -> u64 {
+    // The orderings of a trace that the search follows may hold only with that trace's phase.
+    if let given @ 1.. = link::oversight().clock_phase.load(Relaxed) {
+        return given;
+    }
     let draw = |rng: &mut Rng| match REST_OF_SECOND.get(rng.below(2 * REST_OF_SECOND.len() as u64) as usize) {
         // A trace of format 1 could not keep it.
         Some(rest) if !settings::get().is_old_format => SECOND - rest,
