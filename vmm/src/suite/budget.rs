@@ -68,7 +68,7 @@ pub fn spend(searches: &mut [Search], jobs: usize, deadline: Option<Instant>, ob
                 let before = search.verdict.clone();
                 search.step(time, &mut guest);
                 if before.executions == 0 && search.verdict.executions > 0 {
-                    first_runs().push(Duration::from_nanos(search.verdict.run_ns));
+                    first_runs().push(search.first_run);
                 }
                 // What a search says as it is killed is no verdict.
                 if interrupt::pending().is_some() {

@@ -60,6 +60,8 @@ pub struct Search<'a> {
     /// How long the last step took, whether or not its time ran out.
     last_step: Duration,
     first_step: Duration,
+    /// How long its first run took, without a guest's start if that is known.
+    pub first_run: Duration,
 }
 
 impl<'a> Search<'a> {
@@ -91,6 +93,7 @@ impl<'a> Search<'a> {
             is_open: true,
             last_step: Duration::ZERO,
             first_step: Duration::ZERO,
+            first_run: Duration::MAX,
         }
     }
 
@@ -136,6 +139,7 @@ impl<'a> Search<'a> {
         }
         if is_first && self.verdict.executions > 0 {
             self.first_step = start.elapsed();
+            self.first_run = self.first_run.min(self.first_step);
         }
         self.last_step = start.elapsed();
         self.verdict.run_ns += self.last_step.as_nanos() as u64;
@@ -161,14 +165,22 @@ impl<'a> Search<'a> {
     fn go_on(&mut self, time: Option<Duration>, guest: &mut Option<Guest>) -> io::Result<()> {
         let (runs, start) = (self.next_runs(), Instant::now());
         let answer = self.ask(runs, time, guest)?;
+        if let Some(Answer {
+            finding: Finding::Verified | Finding::VerifiedSoFar | Finding::Passed,
+            executions: 1,
+            time,
+        }) = answer
+        {
+            self.first_run = time;
+        }
         match answer {
             Some(Answer { finding: Finding::Verified, .. }) => {
                 (self.verdict.outcome, self.is_open) = (Outcome::Verified, false)
             }
-            Some(Answer { finding: Finding::VerifiedSoFar, executions }) => {
+            Some(Answer { finding: Finding::VerifiedSoFar, executions, .. }) => {
                 (self.verdict.outcome, self.is_open) = (Outcome::Verified, executions < self.settings.runs)
             }
-            Some(Answer { finding: Finding::Passed | Finding::OutOfTime, executions }) => {
+            Some(Answer { finding: Finding::Passed | Finding::OutOfTime, executions, .. }) => {
                 let is_late = time.is_some_and(|time| start.elapsed() >= time);
                 self.is_open = executions < self.settings.runs && (is_late || executions >= runs);
             }
@@ -178,7 +190,7 @@ impl<'a> Search<'a> {
             }
         }
         match answer {
-            Some(Answer { finding: Finding::Failed, executions }) if self.verdict.failure.is_none() => {
+            Some(Answer { finding: Finding::Failed, executions, .. }) if self.verdict.failure.is_none() => {
                 self.unconfirmed = Some(format!("run {executions} failed, but not again in a fresh guest"))
             }
             Some(Answer { finding: Finding::Failed | Finding::Unclear, .. }) | None => {}

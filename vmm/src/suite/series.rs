@@ -33,6 +33,8 @@ pub struct Request {
 pub struct Answer {
     pub finding: Finding,
     pub executions: u64,
+    /// Without the guest's start.
+    pub time: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

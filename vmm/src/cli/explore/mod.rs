@@ -135,7 +135,7 @@ pub fn run(mut options: Options) -> Result<u8, Failure> {
     if options.series {
         return series::serve(&options);
     }
-    let (mut settings, format) = options.settings()?;
+    let (mut settings, inherited) = options.settings()?;
     let input = read_input(options.reporter).map_err(session::Error::Host)?;
     if options.on == Some(Engine::Slurm) {
         return shards::submit(&options, &input);
@@ -145,7 +145,7 @@ pub fn run(mut options: Options) -> Result<u8, Failure> {
         return options.search_machine(&input);
     }
     let relaxer = options.relax.as_deref().map(Relaxer::new).transpose()?;
-    let machines = options.start_machines(&mut settings, input, format)?;
+    let machines = options.start_machines(&mut settings, input, inherited)?;
     let Machines { ref pool, accel, ref program, .. } = machines;
     let mut search = options.search(&machines, settings);
     (search.relaxer, search.classes) = (relaxer, options.classes.as_ref().map(|_| Vec::new()));
@@ -219,9 +219,14 @@ pub fn run(mut options: Options) -> Result<u8, Failure> {
     Ok(exit_code)
 }
 
+/// What the executions take from `--trace`, beside its orderings.
+struct Inherited {
+    format: u64,
+    clock_phase: u32,
+}
+
 impl Options {
-    /// Gives the format of the trace too.
-    fn settings(&self) -> Result<(Settings, u64), Failure> {
+    fn settings(&self) -> Result<(Settings, Inherited), Failure> {
         let method = match (self.strategy.unwrap_or(Method::Combined), &self.relax) {
             (Method::Pct | Method::Random, Some(_)) => Err(Error::Usage("--relax needs the strategy dpor")),
             (Method::Dpor, _) if self.trace.is_some() || self.shard.is_some() => {
@@ -239,6 +244,7 @@ impl Options {
         let trace = self.trace.as_deref().map(|path| TraceFile::load(path, self.trace_index)).transpose()?;
         let format =
             trace.as_ref().map_or(irs_trace::FORMAT_VERSION, |file| file.trace().supplement().format);
+        let clock_phase = trace.as_ref().map_or(0, |file| file.trace().supplement().clock_phase);
         if self.model == Some(Model::C11) && (method == Method::Dpor || self.policy.is_some() || format == 1)
         {
             let text = "--model c11 is for sampled schedules of threads, and not for dpor, the machine or a trace of format 1";
@@ -262,7 +268,7 @@ impl Options {
                 trace => trace.map(|file| plan::compile(file.trace())).unwrap_or_default(),
             },
         };
-        Ok((settings, format))
+        Ok((settings, Inherited { format, clock_phase }))
     }
 
     fn search<'a>(&self, machines: &'a Machines, settings: Settings) -> Search<'a> {
@@ -277,7 +283,7 @@ impl Options {
         &self,
         settings: &mut Settings,
         input: Vec<u8>,
-        format: u64,
+        Inherited { format, clock_phase }: Inherited,
     ) -> Result<Machines, Failure> {
         let (mut pool, mut accel, mut program) = (Pool::default(), "", PathBuf::new());
         for job in 0..self.jobs {
@@ -309,6 +315,7 @@ impl Options {
             .show_memory(self.guest.memory);
             region.oversight().is_sanitized.store(sanitizer::is_in(&program).into(), Relaxed);
             region.oversight().format.store(format as u32, Relaxed);
+            region.oversight().clock_phase.store(clock_phase.into(), Relaxed);
             // A trace of format 1 could not ask for the same heap.
             let watch = if format > 1 { Watch::Check } else { Watch::Off };
             region.oversight().heap.watch.store(watch as u32, Relaxed);

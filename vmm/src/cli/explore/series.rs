@@ -17,15 +17,16 @@ pub fn serve(options: &Options) -> Result<u8, Failure> {
     if options.starts_on_machine() {
         return Ok(0);
     }
-    let (mut settings, format) = options.settings()?;
-    let machines = options.start_machines(&mut settings, Vec::new(), format)?;
+    let (mut settings, inherited) = options.settings()?;
+    let machines = options.start_machines(&mut settings, Vec::new(), inherited)?;
     let pool = &machines.pool;
     for line in io::stdin().lines() {
         let request = line.and_then(|line| Ok(serde_json::from_str(&line)?));
         let Request { arguments, runs, time, lone_threads } = request.map_err(session::Error::Host)?;
         pool.replace_arguments(arguments.into());
         let (mut settings, _) = options.settings()?;
-        let deadline = time.map(|time| pool.elapsed().saturating_add(time));
+        let start = pool.elapsed();
+        let deadline = time.map(|time| start.saturating_add(time));
         // A run that is cut off costs us the guest. One that is known to end gets the time to.
         let grace = if runs > 1 { time.unwrap_or_default().min(MOST_GRACE) } else { Duration::ZERO };
         (settings.runs, settings.timeout) = (runs, deadline.map(|deadline| deadline.saturating_add(grace)));
@@ -44,7 +45,11 @@ pub fn serve(options: &Options) -> Result<u8, Failure> {
             Ok(()) if search.is_lone || classes_if_complete(&search).is_some() => Finding::Verified,
             Ok(()) => Finding::Passed,
         };
-        let answer = serde_json::json!(Answer { finding, executions: search.runs });
+        let answer = serde_json::json!(Answer {
+            finding,
+            executions: search.runs,
+            time: pool.elapsed().saturating_sub(start)
+        });
         writeln!(io::stdout(), "{answer}").map_err(session::Error::Host)?;
     }
     Ok(0)
