@@ -14,8 +14,11 @@ use crate::error::{Diagnose, Failure};
 use crate::tool;
 
 const CONFIG: &str = include_str!("../../../images/kernel.config");
-const PATCHES: [&str; 2] =
-    [include_str!("../../../images/software-kvm.patch"), include_str!("../../../images/syscall-event.patch")];
+const PATCHES: [&str; 3] = [
+    include_str!("../../../images/software-kvm.patch"),
+    include_str!("../../../images/syscall-event.patch"),
+    include_str!("../../../images/lockstep.patch"),
+];
 
 const SERIES: &str = "6.12";
 const IMAGE: &str = "vmlinux";
