@@ -5,6 +5,7 @@
 //! - [`journal`] is what came from outside, for a second run to follow.
 //! - [`memory`] says which stores an atomic load may see.
 //! - [`ownership`] says which memory a thread may use without asking.
+//! - [`vcpus`] says which vCPU of a guest in lockstep runs.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -23,6 +24,7 @@ pub mod plan;
 pub mod policy;
 mod rng;
 pub mod search;
+pub mod vcpus;
 
 pub use kind::Kind;
 pub use rng::Rng;

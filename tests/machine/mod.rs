@@ -1,6 +1,7 @@
 //! `--policy machine`.
 
 mod debugging;
+mod lockstep;
 mod recordings;
 mod repeating;
 mod searching;

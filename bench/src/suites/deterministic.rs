@@ -1,4 +1,4 @@
-//! What `--policy machine` costs, against the plain emulation of one vCPU.
+//! What `--policy machine` costs, against the plain emulation of one vCPU and against no VM.
 
 use std::path::{Path, PathBuf};
 
@@ -40,7 +40,30 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     Ok(vec![
         lab.measure("start", "A trivial program and a long sleep, from start to end", "s", &starts)?,
         lab.measure("bzip2", "bzip2, from start to end", "s", &work)?,
+        compute(lab)?,
     ])
+}
+
+/// The guest's own clock is virtual, so this takes the host's time, less that of a run with no rounds.
+fn compute(lab: &Lab) -> Result<Figure> {
+    let program = &lab.build("compute", "cc", include_str!("../../workloads/compute.c"))?;
+    let rounds: u64 = if lab.quick { 100_000_000 } else { 1_000_000_000 };
+    let run = move |backend, rounds: u64| lab.run(backend, program).option(MACHINE).argument(rounds);
+    let results = &[run(Backend::Native, rounds).result()?, run(Backend::Native, 0).result()?];
+    let case = |backend| {
+        Case::new("loop", backend, move || {
+            let (empty, whole) =
+                (run(backend, 0).expect(&results[1])?, run(backend, rounds).expect(&results[0])?);
+            Ok(whole.sample(whole.wall_time().value - empty.wall_time().value))
+        })
+    };
+    let backends = [Some(Backend::Native), Backend::kvm(), Some(Backend::Qemu)].into_iter().flatten();
+    lab.measure(
+        "compute",
+        "A compute loop on the machine, by the host's clock",
+        "s",
+        &backends.map(case).collect::<Vec<_>>(),
+    )
 }
 
 fn installed(name: &str) -> Result<PathBuf> {

@@ -9,6 +9,7 @@ pub mod channel;
 pub mod debug;
 pub mod heap;
 pub mod journal;
+pub mod lockstep;
 pub mod machine;
 pub mod message;
 pub mod misses;

@@ -98,6 +98,7 @@ pub struct Slot {
 }
 
 /// What the executor has prepared. All but the first four are its descriptors.
+#[derive(Default)]
 #[repr(C)]
 pub struct Handles<T = AtomicU64> {
     /// The address at which it has [`Mailbox::scratch`].
@@ -120,6 +121,9 @@ pub struct Handles<T = AtomicU64> {
     pub input_reads: T,
     /// Readable when a task that the executor traces has stopped.
     pub stops: T,
+    /// In lockstep, readable when the monitor has orders. There the log, the alarms, the calls, the idle thread and the
+    /// timers are the monitor's own.
+    pub doorbell: T,
     /// The first is for time slices.
     pub timers: [T; 3],
 }
@@ -138,6 +142,7 @@ impl<T> Handles<T> {
             input: convert(&self.input),
             input_reads: convert(&self.input_reads),
             stops: convert(&self.stops),
+            doorbell: convert(&self.doorbell),
             timers: self.timers.each_ref().map(convert),
         }
     }

@@ -49,7 +49,7 @@ pub fn receive(world: &World, link: &mut Link) -> io::Result<Job> {
             arriving.take().map(Arriving::finish).transpose()?;
         }
         match message {
-            ToAgent::Refresh { unix_ns, cpus, entropy } if machine::is_on() => {
+            ToAgent::Refresh { unix_ns, cpus, entropy } if machine::is_on() && !machine::is_in_lockstep() => {
                 world.refresh(unix_ns, 1, entropy).and_then(|()| machine::show_cpus(cpus))?;
             }
             ToAgent::Refresh { unix_ns, cpus, entropy } => world.refresh(unix_ns, cpus, entropy)?,

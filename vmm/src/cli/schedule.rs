@@ -93,7 +93,7 @@ impl Options {
                 Err(machine::Error::OtherPolicy(file.name))?
             }
             (Some(AnyFile::Threads(file)), Some(Policy::Machine)) => {
-                Err(machine::Error::ThreadTrace(file.name().into()))?
+                Level::Machine(Wish { order: Some(*file), ..self.wish(None)? }.into())
             }
             (Some(AnyFile::Machine(file)), _) => Level::Machine(self.wish(Some(*file))?.into()),
             (None, Some(Policy::Machine)) => Level::Machine(self.wish(None)?.into()),
@@ -118,6 +118,7 @@ impl Options {
             Some((recorded, asked)) if recorded != asked => Err(machine::Error::OtherSeed(recorded)),
             _ => Ok(Wish {
                 replay,
+                order: None,
                 trace: self.trace.clone(),
                 record: self.record.clone(),
                 seed: self.seed.or(recorded).unwrap_or(0),

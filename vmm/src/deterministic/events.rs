@@ -1,51 +1,12 @@
 //! The guest kernel's `perf` records.
 
-use crate::session::printable;
+use crate::machine::repeating::Event;
 
 const COMM: u32 = 3;
 const EXIT: u32 = 4;
 const FORK: u32 = 7;
 const SAMPLE: u32 = 9;
 const COMM_IS_EXEC: u64 = 1 << 45;
-
-/// Times count instructions, and a task outside the agent's namespace has the id 0.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// The task has lost or given up the CPU.
-    Switch {
-        thread: u32,
-        time: u64,
-    },
-    /// The task returns from a system call, to `site`.
-    Syscall {
-        thread: u32,
-        time: u64,
-        site: u64,
-    },
-    /// A page fault begins, or has been served.
-    Fault {
-        thread: u32,
-        time: u64,
-        is_served: bool,
-    },
-    /// The task has made as many system calls as it was watched for.
-    Due {
-        thread: u32,
-    },
-    Start {
-        thread: u32,
-        process: u32,
-        parent: u32,
-    },
-    End {
-        thread: u32,
-    },
-    Name {
-        thread: u32,
-        name: String,
-        is_exec: bool,
-    },
-}
 
 /// Which ring the records are from.
 #[derive(Clone, Copy)]
@@ -80,12 +41,8 @@ fn event(record: &[u64], ring: Ring) -> Option<Event> {
         (FORK, &[processes, threads, ..], _) => {
             Event::Start { thread: threads as u32, process: processes as u32, parent: high(threads) }
         }
-        (EXIT, &[_, threads, ..], _) => Event::End { thread: threads as u32 },
-        (COMM, &[ids, ref name @ ..], _) => {
-            let name = name.iter().take(2).flat_map(|word| word.to_le_bytes()).take_while(|&byte| byte != 0);
-            let name = printable(&name.collect::<Vec<_>>());
-            Event::Name { thread: high(ids), name, is_exec: header & COMM_IS_EXEC != 0 }
-        }
+        (EXIT, &[_, threads, ..], _) => Event::End { thread: threads as u32, status: None },
+        (COMM, &[ids, ref name @ ..], _) => Event::name(high(ids), name, header & COMM_IS_EXEC != 0),
         _ => return None,
     })
 }
@@ -97,6 +54,8 @@ pub fn fuzz_records(bytes: &[u8]) {
         parse(&words, ring).for_each(drop);
     }
     super::places::mappings(&String::from_utf8_lossy(bytes));
+    super::ticks::sites(bytes);
+    crate::machine::kvm::lockstep::fuzz_memory(bytes);
     super::idle::deadlines(&String::from_utf8_lossy(bytes));
 }
 

@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 use irs_abi::bell::Bell;
 use irs_abi::machine::{Handles, MAX_ORDERS, Mailbox, Order, SCRATCH_BYTES};
 
-use super::events::{self, Event, Ring};
+use super::backend::Guest;
+use super::events::{self, Ring};
 use super::progress::{Comparison, Progress};
 use super::{Machine, Stop, Verdict, unexpected};
-use crate::machine::qemu::icount::{Exit, Guest, Watch};
+use crate::machine::repeating::{Event, Exit, Watch};
 use crate::session::exchange::Exchange;
 use crate::session::{self, Ending, interrupt};
 
@@ -43,13 +44,13 @@ pub struct Executor<'a> {
     pub timeout: Option<Duration>,
     /// The recording was cut short after the last hypercall.
     pub is_at_cut: bool,
-    machine: &'a Machine,
+    pub machine: &'a Machine,
     pub guest: Guest,
     mailbox: &'a Mailbox,
     interrupts: BorrowedFd<'static>,
     launched: Instant,
-    /// Whether it waits for orders. If not, a time limit has ended our wait for the last ones.
-    is_ready: bool,
+    /// Whether it waits for orders. If not, it sleeps in lockstep, or a time limit has ended our wait for it.
+    pub is_ready: bool,
     queue: Vec<(Order, [u64; 6])>,
     scratch_used: usize,
 }
@@ -80,7 +81,7 @@ impl<'a> Executor<'a> {
             queue: Vec::new(),
             scratch_used: 0,
         };
-        this.await_executor()?;
+        this.await_executor(false)?;
         this.handles = handles();
         this.events.clear();
         Ok(this)
@@ -99,24 +100,58 @@ impl<'a> Executor<'a> {
     /// Carries out all orders, and returns their results.
     pub fn flush(&mut self) -> Result<Vec<i64>, Stop> {
         if !self.is_ready {
-            self.await_executor()?;
+            self.guest.lockstep().into_iter().for_each(|mut turns| turns.set_doorbell(true));
+            self.await_executor(false)?;
+            self.guest.lockstep().into_iter().for_each(|mut turns| turns.set_doorbell(false));
         }
         let mut results = Vec::new();
         for batch in std::mem::take(&mut self.queue).chunks(MAX_ORDERS) {
-            for (slot, (order, arguments)) in self.mailbox.orders.iter().zip(batch) {
-                slot.order.store(order.to_word(), Relaxed);
-                slot.arguments
-                    .iter()
-                    .zip(arguments)
-                    .for_each(|(word, &argument)| word.store(argument, Relaxed));
-            }
-            self.mailbox.order_count.store(batch.len() as u64, Relaxed);
-            self.await_executor()?;
+            self.post(batch);
+            self.await_executor(false)?;
             results.extend(
                 self.mailbox.orders[..batch.len()].iter().map(|slot| slot.result.load(Relaxed) as i64),
             );
         }
         Ok(results)
+    }
+
+    pub fn has_orders(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Gives it its last few orders, if it has none, and waits until it is done or the guest wants attention.
+    pub fn attend(&mut self) -> Result<Exit, Stop> {
+        if self.is_ready {
+            let batch = std::mem::take(&mut self.queue);
+            self.post(&batch);
+        }
+        self.await_executor(true)
+    }
+
+    fn post(&self, batch: &[(Order, [u64; 6])]) {
+        for (slot, (order, arguments)) in self.mailbox.orders.iter().zip(batch) {
+            slot.order.store(order.to_word(), Relaxed);
+            slot.arguments.iter().zip(arguments).for_each(|(word, &argument)| word.store(argument, Relaxed));
+        }
+        self.mailbox.order_count.store(batch.len() as u64, Relaxed);
+    }
+
+    pub fn is_in_lockstep(&self) -> bool {
+        matches!(self.guest, Guest::Kvm(_))
+    }
+
+    /// See [`Order::SkipTime`].
+    pub fn skip_time(&mut self, ns: u64) {
+        if self.guest.lockstep().map(|turns| turns.clock.skip(ns)).is_none() {
+            self.order(Order::SkipTime, &[ns]);
+        }
+    }
+
+    /// Only on QEMU, where each instruction counts. In lockstep a wait in the kernel may need time to pass.
+    pub fn run_clock(&mut self, runs: bool) {
+        if !self.is_in_lockstep() {
+            self.order(Order::RunClock, &[runs.into()]);
+        }
     }
 
     /// `None` if the call fails.
@@ -253,25 +288,37 @@ impl<'a> Executor<'a> {
         self.timeout = self.exchange.started.map(|started| started.elapsed() + time);
     }
 
-    fn await_executor(&mut self) -> Result<(), Stop> {
+    fn await_executor(&mut self, is_attentive: bool) -> Result<Exit, Stop> {
         loop {
             self.is_ready = false;
             // The recorded run had given its next orders by the time it was cut short.
             if std::mem::take(&mut self.is_at_cut) {
                 return Err(Ending::TimedOut);
             }
-            let bell = self.await_hypercall()?;
-            self.is_ready = bell == Bell::Call;
-            if self.is_ready {
-                self.take_records();
+            let exit = self.await_exit(is_attentive)?;
+            let is_hypercall = matches!(exit, Exit::Hypercall(_));
+            self.is_ready = matches!(exit, Exit::Hypercall(Bell::Call));
+            // A thread that has been stopped at a breakpoint has left the recorded run.
+            if self
+                .guest
+                .lockstep()
+                .is_some_and(|turns| turns.breakpoints.as_ref().is_some_and(|it| it.reached.is_some()))
+            {
+                self.progress.close();
             }
-            let (deadline, progress) = (self.deadline(), &mut self.progress);
-            let must_alert = self.exchange.serve(deadline, |descriptor, bytes| {
-                progress.add(&[descriptor as u8]);
-                progress.add(bytes);
-            })?;
-            self.mailbox.alert.store(must_alert.into(), Relaxed);
-            match self.progress.pass_hypercall(self.mailbox.instructions.load(Relaxed)) {
+            let lockstep = self.guest.lockstep().map(|turns| (turns.checksum, turns.clock.now()));
+            match lockstep {
+                Some((checksum, _)) => self.progress.add(&checksum.to_le_bytes()),
+                None if self.is_ready => self.take_records(),
+                None => {}
+            }
+            if is_hypercall {
+                self.serve_channel()?;
+            }
+            match self
+                .progress
+                .pass_hypercall(lockstep.map_or(self.mailbox.instructions.load(Relaxed), |(_, now)| now))
+            {
                 Comparison::Agrees => {}
                 Comparison::IsOver => self.is_at_cut = true,
                 Comparison::Departs(departure) => return Err(Ending::Verdict(Verdict::Departed(departure))),
@@ -281,21 +328,30 @@ impl<'a> Executor<'a> {
             }
             if self.exchange.is_done {
                 return Err(Ending::Exited(self.exchange.exited.ok_or(session::Error::Garbled)?.0));
-            } else if self.is_ready {
-                return Ok(());
+            } else if self.is_ready || !is_hypercall {
+                return Ok(exit);
             }
         }
     }
 
-    fn await_hypercall(&mut self) -> Result<Bell, Stop> {
+    fn serve_channel(&mut self) -> Result<(), Stop> {
+        let (deadline, progress) = (self.deadline(), &mut self.progress);
+        let must_alert = self.exchange.serve(deadline, |descriptor, bytes| {
+            progress.add(&[descriptor as u8]);
+            progress.add(bytes);
+        })?;
+        self.mailbox.alert.fetch_or(must_alert.into(), Relaxed);
+        Ok(())
+    }
+
+    fn await_exit(&mut self, is_attentive: bool) -> Result<Exit, Stop> {
         let console = || self.machine.console.lock().unwrap_or_else(PoisonError::into_inner);
         let (until, interrupts) = (self.deadline(), self.interrupts);
-        match self.guest.run(&mut Watch {
-            until,
-            interrupts,
-            console: &mut |bytes| console().write(bytes),
-        })? {
-            Exit::Hypercall(bell) => Ok(bell),
+        match self.guest.run(
+            is_attentive,
+            &mut Watch { until, interrupts, console: &mut |bytes| console().write(bytes) },
+        )? {
+            exit @ (Exit::Hypercall(_) | Exit::Attention { .. }) => Ok(exit),
             exit => Err(unexpected(
                 exit,
                 self.exchange.started.is_some(),

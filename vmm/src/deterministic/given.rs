@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use irs_trace::machine::{Given, Recording};
 
 use super::Machine;
+use super::backend::{Accel, KVM};
 use crate::error::Failure;
 use crate::job::files::{Node, cannot_copy};
 use crate::share::{self, Served};
@@ -38,6 +39,15 @@ impl Times {
     }
 }
 
+/// The back end that made the recording.
+pub fn accel_of(recording: &Recording) -> Accel {
+    if recording.given("machine").any(|given| given.name == KVM.as_bytes()) {
+        Accel::Kvm
+    } else {
+        Accel::Qemu
+    }
+}
+
 fn given(kind: &str, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> Given {
     Given {
         kind: kind.into(),
@@ -58,9 +68,10 @@ fn digest(contents: impl io::Read) -> io::Result<String> {
 pub fn of(machine: &Machine) -> Result<Vec<Given>, Failure> {
     let Machine { job, spec, snapshot, times, .. } = machine;
     let kernel = File::open(&spec.kernel).and_then(digest).map_err(cannot_copy(&spec.kernel))?;
+    let (backend, identity) = snapshot.identity();
     let mut all = vec![
         given("machine", "irs-vmm", env!("CARGO_PKG_VERSION")),
-        given("machine", "QEMU", &snapshot.version),
+        given("machine", backend, identity),
         given("machine", "the kernel", kernel),
         given("machine", "the agent, C library and initrd", digest(&spec.initramfs[..]).unwrap_or_default()),
         given("machine", "--cmdline", &spec.cmdline),

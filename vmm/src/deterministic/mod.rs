@@ -5,6 +5,7 @@
 
 mod affinity;
 pub mod aim;
+mod backend;
 mod bisect;
 mod events;
 mod executor;
@@ -12,6 +13,7 @@ pub mod gdb;
 pub mod given;
 mod idle;
 pub mod input;
+mod lockstep;
 pub mod places;
 pub mod plan;
 pub mod point;
@@ -21,7 +23,9 @@ mod scheduler;
 pub mod search;
 pub mod shrink;
 pub mod tasks;
+mod ticks;
 pub mod tracer;
+mod wait;
 
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
@@ -29,12 +33,16 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use irs_sched::Rng;
+use irs_trace::Trace;
 use irs_trace::machine::{self as format, Check, Given, Preemption, Recording};
 
+pub use self::backend::Accel;
+use self::backend::Snapshot;
 pub use self::events::fuzz_records;
 use self::executor::Executor;
 pub use self::idle::DEADLOCK_HOURS;
 use self::input::Input;
+pub use self::lockstep::Lockstep;
 use self::places::Places;
 pub use self::plan::Plan;
 use self::point::Point;
@@ -45,7 +53,7 @@ use self::tasks::Tasks;
 use crate::doubt::Doubt;
 use crate::error::{Diagnose, Failure};
 use crate::job::Job;
-use crate::machine::qemu::icount::{Exit, Snapshot, Watch};
+use crate::machine::repeating::{Exit, Watch};
 use crate::machine::{Spec, Stopped};
 use crate::region::Region;
 use crate::session::exchange::{Exchange, Sink};
@@ -87,6 +95,9 @@ pub struct Machine {
     /// How many the program is told of.
     pub cpus: u32,
     pub spec: Spec,
+    pub accel: Accel,
+    /// To be enforced at the program's marked events, in lockstep.
+    pub trace: Option<Trace>,
     /// Times of modification to use in place of the copied files' own.
     pub times: given::Times,
     snapshot: Snapshot,
@@ -106,13 +117,24 @@ pub struct Setup<'a> {
     pub recording: Option<&'a Recording>,
     /// Whether to make the host misbehave.
     pub is_disturbed: bool,
+    /// See [`Lockstep::memory`].
+    pub hashes_memory: bool,
 }
 
 impl<'a> Setup<'a> {
     /// A run that has no effect on the host.
     pub fn quiet(plan: Plan, input: input::Source<'a>) -> Self {
         let (sink, out) = (Sink::Memory(Vec::new()), OutDir::default());
-        Self { plan, input, sink, out, timeout: None, recording: None, is_disturbed: false }
+        Self {
+            plan,
+            input,
+            sink,
+            out,
+            timeout: None,
+            recording: None,
+            is_disturbed: false,
+            hashes_memory: false,
+        }
     }
 
     pub fn replay(recording: &'a Recording) -> Self {
@@ -139,18 +161,25 @@ pub struct Outcome {
     pub warnings: Vec<String>,
     /// What each task was doing, if the run did not come to the program's end.
     pub activities: Vec<String>,
+    pub lockstep: Option<Lockstep>,
 }
 
 impl Machine {
     /// Boots the guest, unless the cache has it booted.
-    pub fn new(job: Job, spec: Spec, mut console: Console, boot_limit: Duration) -> Result<Self, Stop> {
+    pub fn new(
+        job: Job,
+        accel: Accel,
+        spec: Spec,
+        mut console: Console,
+        boot_limit: Duration,
+    ) -> Result<Self, Stop> {
         let interrupts = interrupt::watch().map_err(session::Error::Host)?.as_fd();
         let until = Instant::now().checked_add(boot_limit);
         let watch = &mut Watch { until, interrupts, console: &mut |bytes| console.write(bytes) };
-        match Snapshot::obtain(&spec, watch)? {
+        match Snapshot::obtain(accel, &spec, watch)? {
             Ok(snapshot) => {
                 let (cpus, console, times) = (spec.vcpus, Mutex::new(console), given::Times::default());
-                Ok(Self { job, cpus, spec, times, snapshot, console, boot_limit })
+                Ok(Self { job, cpus, spec, accel, trace: None, times, snapshot, console, boot_limit })
             }
             Err(exit) => Err(unexpected(exit, false, boot_limit, &mut console)),
         }
@@ -158,7 +187,7 @@ impl Machine {
 
     /// The run lives no longer than the calling thread. No other may be using `region`.
     pub fn start<'a>(&'a self, region: &'a Region, setup: Setup<'a>) -> Result<Run<'a>, Stop> {
-        let Setup { plan, input, sink, out, timeout, recording, is_disturbed } = setup;
+        let Setup { plan, input, sink, out, timeout, recording, is_disturbed, hashes_memory } = setup;
         region.clear().map_err(session::Error::Host)?;
         let mut random = Rng::new(plan.seed);
         let entropy = std::array::from_fn(|_| random.next_u64() as u8);
@@ -167,13 +196,15 @@ impl Machine {
             .map_err(session::Error::Host)?
             .repeatable(START_NS, entropy, Box::new(|path, own| not_in_future(self.times.of(path, own))));
         let exchange = Exchange::new(region, upload, self.share_server(), sink, out);
-        let guest = self.snapshot.start(region, plan.seed)?;
-        if is_disturbed {
-            guest.disturb()?;
+        let guest = self.snapshot.start(region, plan.seed, is_disturbed)?;
+        if let Some((mut turns, trace)) = guest.lockstep().zip(self.trace.as_ref()) {
+            turns.enforce(trace);
         }
         let executor =
             Executor::new(self, guest, region.mailbox(), exchange, Progress::new(recording), timeout)?;
-        Ok(Run::new(executor, plan, Input::new(input), self.cpus))
+        let mut run = Run::new(executor, plan, Input::new(input), self.cpus);
+        run.hashes_memory = hashes_memory;
+        Ok(run)
     }
 
     pub fn run(&self, setup: Setup) -> Result<Outcome, Stop> {
@@ -189,6 +220,13 @@ impl Machine {
         let run = &mut self.start(&region, Setup::replay(recording))?;
         let (tracer, task) = run.reach(point)?;
         Places::of(run, &tracer)?.place(run, &tracer, run.tasks[task].thread)
+    }
+
+    /// What a promise that a run repeats rests on, beside its job and its machine.
+    pub fn condition(&self) -> Option<&'static str> {
+        self.snapshot
+            .shows_host()
+            .then_some("nothing depends on rdtsc, rdrand or cpuid, which software KVM cannot trap")
     }
 
     fn share_server(&self) -> share::Server {
@@ -208,7 +246,7 @@ fn unexpected(exit: Exit, has_started: bool, boot_limit: Duration, console: &mut
         (Exit::Stopped(Stopped::Reset), _) => Ending::Panicked(
             session::Error::Reset { booted: has_started, console: console.last_lines() }.into(),
         ),
-        (Exit::Hypercall(_), _) => session::Error::Garbled.into(),
+        (Exit::Hypercall(_) | Exit::Attention { .. }, _) => session::Error::Garbled.into(),
         (Exit::Nothing, _) if has_started => Ending::TimedOut,
         (Exit::Nothing, _) => {
             session::Error::BootHung { limit: boot_limit, console: console.last_lines() }.into()
@@ -259,7 +297,8 @@ impl Outcome {
                 "leave shared files alone while it runs",
             )
         });
-        reader.into_iter().chain(share).collect()
+        let forced = self.lockstep.as_ref().and_then(Lockstep::doubt);
+        reader.into_iter().chain(share).chain(forced).collect()
     }
 
     pub fn instructions(&self) -> u64 {

@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, LittleEndian, Register, RegisterRule, UnwindContext, UnwindSection,
 };
+use irs_abi::paths;
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 
 use super::tracer::Tracer;
 use super::{Run, Stop};
+use crate::embedded;
 use crate::monitor::symbols::Symbols;
 use crate::trace_file::printable;
 
@@ -86,8 +88,13 @@ impl Places {
             frames.push(caller[0]);
             frame = caller;
         }
+        // A task that is preempted in a hook is at the access that has the hook.
+        let is_ours = |at: &u64| {
+            self.module_at(at.wrapping_sub(1)).is_some_and(|it| it.path == Path::new(paths::RUNTIME))
+        };
+        let frames = &frames[frames.iter().position(|at| !is_ours(at)).unwrap_or(0)..];
         let at = frames[0].wrapping_sub(1);
-        let place = self.symbols.place(&frames).unwrap_or_else(|| {
+        let place = self.symbols.place(frames).unwrap_or_else(|| {
             let mapping = self.mappings.iter().find(|(_, extent)| extent.contains(&at));
             mapping.map_or(format!("{at:#x}"), |(name, extent)| {
                 printable(&format!("{name}+{:#x}", at - extent.start))
@@ -132,7 +139,10 @@ impl Places {
 impl Module {
     /// `start` is the mapping's first page. The guest may have built another file of that name.
     fn load(path: PathBuf, extent: Range<u64>, start: &[u8]) -> Option<Self> {
-        let contents = path.is_file().then(|| std::fs::read(&path).ok())??;
+        let contents = match path == Path::new(paths::RUNTIME) {
+            true => embedded::RUNTIME.into(),
+            false => path.is_file().then(|| std::fs::read(&path).ok())??,
+        };
         let is_same = !start.is_empty() && contents.iter().zip(start).all(|(ours, theirs)| ours == theirs);
         let first = object::File::parse(&contents[..]).ok().filter(|_| is_same)?.segments().next()?.address();
         Some(Self { path, bias: extent.start.wrapping_sub(first & !(PAGE as u64 - 1)), extent, contents })

@@ -7,6 +7,7 @@ use irs_trace::machine::Preemption;
 use super::tasks::{End, Tasks};
 use super::tracer::Tracer;
 use super::{Outcome, Run, Stop, Verdict};
+use crate::machine::kvm::lockstep::{Breakpoints, Goal, Hit, Image};
 use crate::session::Ending;
 
 /// The signals by which a program's own fault ends it.
@@ -21,6 +22,8 @@ pub enum Point {
     Preemption(usize),
     /// The end of a process, which was whole after this step.
     Death { process: u32, step: u64 },
+    /// In lockstep, an arrival at a breakpoint.
+    Hit(Hit),
     /// Where a run that the program did not end has stopped.
     Standstill,
 }
@@ -81,8 +84,14 @@ fn parent_process(tasks: &Tasks, task: usize) -> Option<u32> {
 impl Run<'_> {
     /// Runs up to the point, or for a death up to the last step before it. Returns the task that it is about.
     pub fn approach(&mut self, point: Point) -> Result<usize, Stop> {
+        if let Point::Hit(hit) = point
+            && self.hits().is_none()
+        {
+            self.set_breakpoints(hit.image, &[], Goal::At(hit));
+        }
         loop {
             let task = match point {
+                Point::Hit(_) => self.hits().and_then(|[_, reached]| self.tasks.find(reached?.thread)),
                 Point::Start => (!self.tasks.all.is_empty()).then_some(0),
                 Point::Preemption(index) => {
                     self.scheduler.applied.iter().find(|it| it.preemption == index).map(|it| it.task)
@@ -100,6 +109,18 @@ impl Run<'_> {
                 None => self.step()?,
             }
         }
+    }
+
+    /// In lockstep, where they change nothing.
+    pub fn set_breakpoints(&mut self, image: Image, addresses: &[u64], goal: Goal) {
+        if let Some(mut turns) = self.executor.guest.lockstep() {
+            turns.breakpoints = Some(Breakpoints::new(image, addresses, goal));
+        }
+    }
+
+    /// The last that was passed and the one that was the goal, if there are such breakpoints.
+    pub fn hits(&self) -> Option<[Option<Hit>; 2]> {
+        self.executor.guest.lockstep()?.breakpoints.as_ref().map(|it| [it.last, it.reached])
     }
 
     /// Runs to the point and stops every task there. Returns the task that it is about, too.

@@ -3,19 +3,20 @@
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use irs_abi::machine::{Order, emulated};
+use irs_abi::machine::emulated;
 
 use super::affinity::Call;
-use super::events::Event;
 use super::executor::Executor;
 use super::idle::{Lull, SHORT_WAIT};
 use super::input::Input;
 use super::scheduler::{Guest, Scheduler, Timer};
 use super::tasks::Tasks;
 use super::tracer::Tracer;
-use super::{Outcome, Plan, Stop, Verdict, places, recorded_ending};
+use super::wait::Waiter;
+use super::{Lockstep, Outcome, Plan, Stop, Verdict, places, recorded_ending, ticks};
+use crate::machine::repeating::Event;
 use crate::session::exchange::Sink;
-use crate::session::{Ending, interrupt};
+use crate::session::{Ending, interrupt, printable};
 
 const ACTIVITIES_SHOWN: usize = 32;
 const MILLISECOND: u64 = 1_000_000;
@@ -23,15 +24,6 @@ const MILLISECOND: u64 = 1_000_000;
 const LONGEST_INPUT_PERIOD: u64 = 50 * MILLISECOND;
 /// A guest that is never idle gets its input after this long. Until then it may be working on its answer.
 const BUSY_INPUT_DELAY: u64 = 100 * MILLISECOND;
-
-/// What the executor has found readable.
-struct Ready {
-    timers: [bool; 3],
-    call: bool,
-    idle: bool,
-    input_read: bool,
-    stop: bool,
-}
 
 pub struct Run<'a> {
     pub tasks: Tasks,
@@ -43,6 +35,7 @@ pub struct Run<'a> {
     pub(super) is_idle: bool,
     /// While a debugger has stopped tasks, time is not skipped and no input is given.
     pub(super) is_paused: bool,
+    pub(super) hashes_memory: bool,
     input: Input<'a>,
     cpus: u32,
     /// The guest's monotonic clock, at the last step.
@@ -51,7 +44,7 @@ pub struct Run<'a> {
     /// The tasks' activity when the lull began.
     activity: u64,
     pollers: Pollers,
-    takes_calls: bool,
+    waiter: Waiter,
 }
 
 /// The search for tasks that poll standard input.
@@ -66,29 +59,31 @@ struct Pollers {
 
 impl<'a> Run<'a> {
     pub(super) fn new(executor: Executor<'a>, plan: Plan, input: Input<'a>, cpus: u32) -> Self {
+        let mut tasks = Tasks::default();
+        tasks.sleep_cost = executor.is_in_lockstep().then_some(0);
         Self {
-            tasks: Tasks::default(),
+            tasks,
             steps: 0,
             executor,
             scheduler: Scheduler::new(plan),
             has_stop: false,
             is_idle: false,
             is_paused: false,
+            hashes_memory: false,
             input,
             cpus,
             now: 0,
             lull: Lull::default(),
             activity: 0,
             pollers: Pollers::default(),
-            takes_calls: true,
+            waiter: Waiter::default(),
         }
     }
 
     pub fn run_to_end(&mut self) -> Stop {
         let ending = self.run_on();
         self.executor.progress.close();
-        let by_itself = matches!(ending, Ending::Exited(_) | Ending::Verdict(Verdict::Deadlock));
-        let recorded = recorded_ending(&ending).filter(|_| by_itself);
+        let recorded = recorded_ending(&ending).filter(|_| is_by_itself(&ending));
         match recorded.and_then(|recorded| self.executor.progress.compare_ending(recorded)) {
             Some(departure) => Ending::Verdict(Verdict::Departed(departure)),
             None => ending,
@@ -110,6 +105,11 @@ impl<'a> Run<'a> {
         let run_time = exchange.started.map(|started| ended - started).unwrap_or_default();
         let deadline = self.executor.deadline();
         let (tasks, preemptions) = (self.tasks.clone(), self.scheduler.preemptions.clone());
+        let lockstep = self
+            .executor
+            .guest
+            .lockstep()
+            .map(|turns| Lockstep::of(&turns, &tasks, self.hashes_memory && is_by_itself(&ending)));
         let mut activities = Vec::new();
         if matches!(ending, Ending::Verdict(Verdict::Deadlock) | Ending::TimedOut) {
             // The ending is true without this.
@@ -138,6 +138,7 @@ impl<'a> Run<'a> {
             has_lost_reader: exchange.has_lost_reader,
             share: exchange.share,
             run_time,
+            lockstep,
         }
     }
 
@@ -170,7 +171,9 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn step(&mut self) -> Result<(), Stop> {
-        let ready = self.wait()?;
+        self.schedule(Scheduler::arm);
+        let ready = self.waiter.wait(&mut self.executor)?;
+        self.now = ready.now;
         let call = if ready.call { Call::receive(&mut self.executor)? } else { None };
         self.take_events()?;
         (self.has_stop, self.is_idle) = (ready.stop, ready.idle);
@@ -198,7 +201,7 @@ impl<'a> Run<'a> {
         let has_input = may_offer && self.offer_input(is_idle)?;
         if is_idle && !has_input && !self.is_paused {
             let step = self.lull.next_step(&mut self.executor, &self.tasks, self.now)?;
-            self.executor.order(Order::SkipTime, &[step.ok_or(Ending::Verdict(Verdict::Deadlock))?]);
+            self.executor.skip_time(step.ok_or(Ending::Verdict(Verdict::Deadlock))?);
             self.schedule(Scheduler::start_slice);
         }
         self.steps += 1;
@@ -210,31 +213,6 @@ impl<'a> Run<'a> {
             &mut self.scheduler,
             &mut Guest { executor: &mut self.executor, tasks: &self.tasks, now: self.now },
         )
-    }
-
-    fn wait(&mut self) -> Result<Ready, Stop> {
-        self.schedule(Scheduler::arm);
-        let executor = &mut self.executor;
-        let handles = &executor.handles;
-        let ([slice, aim, hold], idle, stops) = (handles.timers, handles.idle, handles.stops);
-        let calls = if self.takes_calls { handles.calls } else { u64::MAX };
-        let files = [slice, aim, hold, calls, idle, handles.input_reads, stops, handles.alarms, handles.log];
-        let entries = executor.put_words(&files.map(|file| file & 0xffff_ffff | (libc::POLLIN as u64) << 32));
-        let clock = executor.reserve(16);
-        executor.queue(libc::SYS_poll, &[entries.address, files.len() as u64, u64::MAX]);
-        executor.call(libc::SYS_clock_gettime, &[libc::CLOCK_MONOTONIC as u64, clock.address])?;
-        let [seconds, nanoseconds] = executor.get_words(clock);
-        self.now = seconds.saturating_mul(1_000_000_000).saturating_add(nanoseconds);
-
-        let found = executor.get_words::<7>(entries).map(|entry| (entry >> 48) as i16);
-        // Once no task is left to make a call, the listener is always ready.
-        self.takes_calls &= found[3] & libc::POLLHUP == 0;
-        let [slice, aim, hold, call, is_idle, input_read, stop] =
-            found.map(|events| events & libc::POLLIN != 0);
-        for (counter, _) in [(idle, is_idle), (stops, stop)].into_iter().filter(|&(_, is_set)| is_set) {
-            executor.queue(libc::SYS_read, &[counter, clock.address, 8]);
-        }
-        Ok(Ready { timers: [slice, aim, hold], call, idle: is_idle, input_read, stop })
     }
 
     pub(super) fn take_events(&mut self) -> Result<(), Stop> {
@@ -257,8 +235,15 @@ impl<'a> Run<'a> {
                         self.schedule(|scheduler, guest| scheduler.admit(guest, task))?;
                     }
                 }
-                Event::End { thread } => self.tasks.find(thread).map_or(Ok(()), |task| self.bury(task))?,
-                Event::Name { thread, name, is_exec } => self.rename(thread, name, is_exec)?,
+                Event::Yield { thread } => {
+                    if let Some(task) = self.tasks.find(thread) {
+                        self.schedule(|scheduler, guest| scheduler.send_back(guest, task));
+                    }
+                }
+                Event::End { thread, status } => {
+                    self.tasks.find(thread).map_or(Ok(()), |task| self.bury(task, status))?
+                }
+                Event::Name { thread, name, is_exec } => self.rename(thread, printable(&name), is_exec)?,
             }
         }
         Ok(())
@@ -273,16 +258,21 @@ impl<'a> Run<'a> {
         }
         if let Some(task) = if is_exec { self.tasks.after_exec(thread) } else { self.tasks.find(thread) } {
             self.tasks[task].command = name;
+            if is_exec && self.executor.machine.snapshot.shows_host() {
+                ticks::rewrite(self, thread)?;
+            }
         }
         Ok(())
     }
 
-    fn bury(&mut self, task: usize) -> Result<(), Stop> {
+    fn bury(&mut self, task: usize, mut status: Option<i32>) -> Result<(), Stop> {
         self.pollers.threads.remove(&self.tasks[task].thread);
         self.schedule(|scheduler, guest| scheduler.forget(guest, task));
-        // We are above whoever would reap it. The status is the last field.
-        let fields = self.executor.read_text(&format!("/proc/{}/stat", self.tasks[task].thread))?;
-        let status = fields.split_whitespace().last().and_then(|status| status.parse().ok());
+        if status.is_none() {
+            // We are above whoever would reap it. The status is the last field.
+            let fields = self.executor.read_text(&format!("/proc/{}/stat", self.tasks[task].thread))?;
+            status = fields.split_whitespace().last().and_then(|status| status.parse().ok());
+        }
         self.tasks.end(task, self.steps, status.unwrap_or(0));
         Ok(())
     }
@@ -310,4 +300,8 @@ impl<'a> Run<'a> {
         }
         input.give_piece(executor).map(|()| true)
     }
+}
+
+fn is_by_itself(ending: &Stop) -> bool {
+    matches!(ending, Ending::Exited(_) | Ending::Verdict(Verdict::Deadlock))
 }

@@ -1,4 +1,5 @@
-//! Decides which task runs, by setting real-time priorities in a guest that has one CPU.
+//! Decides which task runs. On QEMU it sets real-time priorities in a guest that has one CPU, and in lockstep it gives
+//! the same priorities to the rule that picks a vCPU.
 //!
 //! As in PCT, each task starts with a random priority and the highest that can run does. A task that is preempted,
 //! or that uses up a time slice or yields, drops below all that have not been, and takes turns there.
@@ -45,8 +46,8 @@ pub struct Scheduler {
     picks_preemptions: bool,
     /// By the name of their task, the last first.
     planned: HashMap<String, Vec<usize>>,
-    /// By task: its next preemption, and the descriptor of the watch for it.
-    watches: HashMap<usize, (Option<usize>, u64)>,
+    /// By task: its next preemption, and the descriptor of the watch for it, if that is the kernel's.
+    watches: HashMap<usize, (Option<usize>, Option<u64>)>,
     /// The preemption whose last instructions are being counted.
     aim: Option<Target>,
     is_aim_armed: bool,
@@ -102,7 +103,7 @@ impl Scheduler {
     }
 
     pub fn forget(&mut self, guest: &mut Guest, task: usize) {
-        if let Some((_, watch)) = self.watches.remove(&task) {
+        if let Some((_, Some(watch))) = self.watches.remove(&task) {
             guest.executor.queue(libc::SYS_close, &[watch]);
         }
         if self.aim.take_if(|aim| aim.task == task).is_some() {
@@ -119,9 +120,14 @@ impl Scheduler {
         });
         // A task with none gets a watch too, so that a run is the same as any other up to its first own preemption.
         let distance = next.map_or(NEVER, |next| self.preemptions[next].calls - calls);
+        if let Some(mut turns) = guest.executor.guest.lockstep() {
+            turns.threads.watch(thread, distance);
+            self.watches.insert(task, (next, None));
+            return Ok(());
+        }
         let order = guest.executor.order(Order::Watch, &[thread.into(), distance]);
         match guest.executor.flush()?[order] {
-            watch @ 0.. => _ = self.watches.insert(task, (next, watch as u64)),
+            watch @ 0.. => _ = self.watches.insert(task, (next, Some(watch as u64))),
             error if error == -i64::from(libc::ESRCH) => {}
             _ => return Err(Error::Refused("count a task's system calls").into()),
         }
@@ -131,7 +137,7 @@ impl Scheduler {
     /// The task has made the system call after which it is to be preempted.
     pub fn take_aim(&mut self, guest: &mut Guest, task: usize) -> Result<(), Stop> {
         let Some((Some(preemption), watch)) = self.watches.remove(&task) else { return Ok(()) };
-        guest.executor.queue(libc::SYS_close, &[watch]);
+        watch.map(|watch| guest.executor.queue(libc::SYS_close, &[watch]));
         self.preempt(guest)?;
         (self.aim, self.is_aim_armed) = (Some(Target { preemption, task }), false);
         if self.preemptions[preemption].instructions == 0 {
@@ -146,7 +152,9 @@ impl Scheduler {
         if let Some(aim) = self.aim.filter(|_| !std::mem::replace(&mut self.is_aim_armed, true)) {
             let instructions = self.preemptions[aim.preemption].instructions;
             guest.set_timer(Timer::Aim, instructions - instructions % TIMER_STEP + TIMER_STEP, 0);
-            guest.executor.order(Order::Spin, &[TIMER_STEP - 1 - instructions % TIMER_STEP]);
+            if !guest.executor.is_in_lockstep() {
+                guest.executor.order(Order::Spin, &[TIMER_STEP - 1 - instructions % TIMER_STEP]);
+            }
         }
     }
 
@@ -175,7 +183,9 @@ impl Scheduler {
             self.aim.is_none_or(|aim| aim.task != task) && self.holds.iter().all(|hold| hold.1 != task);
         if is_free {
             // The kernel puts a task whose priority falls first among its equals, and one whose priority rises last.
-            guest.set_priority(task, priority::HELD);
+            if !guest.executor.is_in_lockstep() {
+                guest.set_priority(task, priority::HELD);
+            }
             guest.set_priority(task, priority::PREEMPTED);
         }
         is_free
@@ -228,12 +238,20 @@ impl Scheduler {
 
 impl Guest<'_, '_> {
     fn set_priority(&mut self, task: usize, priority: u64) {
+        if let Some(mut turns) = self.executor.guest.lockstep() {
+            turns.rule.set_priority(self.tasks[task].thread, priority);
+            return turns.threads.set_held(self.tasks[task].thread, priority == priority::HELD);
+        }
         let priority = self.executor.put_words(&[priority]);
         self.executor.queue(libc::SYS_sched_setparam, &[self.tasks[task].thread.into(), priority.address]);
     }
 
     /// 0 stops it. Either way it is no longer readable.
     fn set_timer(&mut self, timer: Timer, ns: u64, flags: i32) {
+        if let Some(mut turns) = self.executor.guest.lockstep() {
+            let from_now = if flags == libc::TFD_TIMER_ABSTIME { ns.saturating_sub(self.now) } else { ns };
+            return turns.clock.set_alarm(timer as usize, (ns != 0).then_some(from_now));
+        }
         let setting = self.executor.put_words(&[0, 0, ns / 1_000_000_000, ns % 1_000_000_000]);
         let timer = self.executor.handles.timers[timer as usize];
         self.executor.queue(libc::SYS_timerfd_settime, &[timer, flags as u64, setting.address]);

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use irs_abi::debug::{FLOATING_BYTES, GENERAL_BYTES};
-use irs_abi::machine::Order;
 use libc::{PTRACE_EVENT_EXIT, SYS_ptrace};
 
 use super::executor::MAX_BUFFER;
@@ -51,10 +50,10 @@ impl Tracer {
     /// Traces the process and sets breakpoints, with as little effect on the run as can be: no task stops, and no
     /// time passes.
     pub fn attach_quietly(&mut self, run: &mut Run, breakpoints: &[u64]) -> Result<(), Stop> {
-        run.executor.order(Order::RunClock, &[0]);
+        run.executor.run_clock(false);
         run.tasks.threads_of(self.process).into_iter().for_each(|task| self.seize(run, task));
         self.insert(run, breakpoints)?;
-        run.executor.order(Order::RunClock, &[1]);
+        run.executor.run_clock(true);
         Ok(())
     }
 
@@ -68,6 +67,7 @@ impl Tracer {
     /// Stops all tasks of all processes, each before its next instruction.
     pub fn freeze(&mut self, run: &mut Run) -> Result<(), Stop> {
         run.executor.allow(FREEZE_TIME);
+        run.executor.guest.lockstep().into_iter().for_each(|mut turns| turns.stop_repeating());
         run.is_paused = true;
         let mut interrupted = BTreeSet::new();
         loop {
@@ -271,7 +271,7 @@ fn request(run: &mut Run, request: u32, thread: u32, data: u64) -> usize {
     run.executor.queue(SYS_ptrace, &[request.into(), thread.into(), 0, data])
 }
 
-fn write_to(run: &mut Run, thread: u32, address: u64, bytes: &[u8]) -> Result<bool, Stop> {
+pub(super) fn write_to(run: &mut Run, thread: u32, address: u64, bytes: &[u8]) -> Result<bool, Stop> {
     let executor = &mut run.executor;
     let Some(memory) = executor.open(&format!("/proc/{thread}/mem"), libc::O_WRONLY)? else {
         return Ok(false);

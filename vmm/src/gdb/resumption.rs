@@ -1,4 +1,4 @@
-//! gdb's orders to move, for a target that only goes forwards and chooses its own signals.
+//! gdb's orders to move, for a target that chooses its own signals.
 
 use gdbstub::common::Tid;
 
@@ -7,17 +7,20 @@ pub struct Resumption {
     pub stepping: Option<Tid>,
     /// Whether the other threads are to stand still.
     pub is_alone: bool,
+    pub is_backwards: bool,
 }
 
-/// Has a target note the orders in its field `resumption`.
+/// Has a target note the orders in its field `resumption`. More methods of `MultiThreadResume` may follow.
 macro_rules! note_resumptions {
-    ($target:ty) => {
+    ($target:ty $(, $more:item)*) => {
         const _: () = {
             use gdbstub::common::{Signal, Tid};
             use gdbstub::target::ext::base::multithread::*;
             use $crate::gdb::Never;
 
             impl MultiThreadResume for $target {
+                $($more)*
+
                 fn resume(&mut self) -> Result<(), Never> {
                     Ok(())
                 }

@@ -7,6 +7,7 @@ pub mod backend;
 mod host;
 pub mod kvm;
 pub mod qemu;
+pub mod repeating;
 
 use std::path::PathBuf;
 

@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use irs_abi::bell::{BELL_PORT, PORT_COUNT};
 use irs_abi::machine::{emulated, priority};
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, sock_filter};
 
@@ -17,7 +16,7 @@ const X86_64: u32 = 0xc000_003e;
 const WAIT_KILLABLE: libc::c_ulong = 1 << 5;
 
 /// Called in the program's process.
-pub fn confine() -> io::Result<()> {
+pub(super) fn confine() -> io::Result<()> {
     use emulated::{SCHED_GETAFFINITY, SCHED_GETPARAM, SCHED_SETAFFINITY, SCHED_YIELD};
     let to_monitor = [SCHED_YIELD, SCHED_GETPARAM, SCHED_SETAFFINITY, SCHED_GETAFFINITY]
         .map(|call| (call, libc::SECCOMP_RET_USER_NOTIF));
@@ -47,7 +46,6 @@ pub fn confine() -> io::Result<()> {
     super::set_policy(0, libc::SCHED_FIFO, priority::PREEMPTED)?;
     // SAFETY: `program` describes `steps`, and both outlive the call. Nothing owns either descriptor.
     unsafe {
-        libc::ioperm(BELL_PORT.into(), PORT_COUNT.into(), 0);
         let install = |flags: libc::c_ulong| {
             let flags = flags | libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
             sys::own(libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program) as i32)

@@ -36,12 +36,13 @@ impl Hypercalls {
 
     /// Both callers have the highest priority, so neither can come between the other's bell and door.
     pub fn call(&self, bell: Bell) {
-        let door = DOOR_PORTS[self.made.fetch_add(1, SeqCst) % DOOR_PORTS.len()];
-        // SAFETY: every x86-64 processor has this instruction.
-        self.mailbox.instructions.store(unsafe { std::arch::x86_64::_rdtsc() }, SeqCst);
-        for port in [BELL_PORT, door] {
-            // SAFETY: the ports were granted when the VM was set up. The monitor writes only atomics.
-            unsafe { asm!("out dx, al", in("dx") port, in("al") bell as u8, options(nostack)) };
+        if super::is_in_lockstep() {
+            ring(BELL_PORT, bell);
+        } else {
+            let door = DOOR_PORTS[self.made.fetch_add(1, SeqCst) % DOOR_PORTS.len()];
+            // SAFETY: every x86-64 processor has this instruction.
+            self.mailbox.instructions.store(unsafe { std::arch::x86_64::_rdtsc() }, SeqCst);
+            [BELL_PORT, door].into_iter().for_each(|port| ring(port, bell));
         }
         if self.mailbox.alert.swap(0, SeqCst) != 0 {
             sys::raise_event(&self.alerts);
@@ -52,6 +53,16 @@ impl Hypercalls {
     pub fn report_stop(&self) {
         sys::raise_event(&self.stops);
     }
+}
+
+fn ring(port: u16, bell: Bell) {
+    // SAFETY: the ports were granted when the VM was set up. The monitor writes only atomics.
+    unsafe { asm!("out dx, al", in("dx") port, in("al") bell as u8, options(nostack)) };
+}
+
+/// In lockstep the monitor takes it at the first bell.
+pub(super) fn ask_for_snapshot() {
+    ring(BELL_PORT, Bell::Ready);
 }
 
 /// Runs the instruction at which the monitor has a breakpoint.

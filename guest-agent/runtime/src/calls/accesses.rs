@@ -9,6 +9,7 @@ use irs_sched::{Kind, Stamp, checksum};
 use crate::core::guard::RuntimeGuard;
 use crate::core::shadow::{self, Access};
 use crate::core::{logical, ordering};
+use crate::link::points;
 use crate::os::tls;
 
 /// The hooks of one structure copy are at most this many bytes of code apart.
@@ -66,7 +67,7 @@ fn stays_in_granule(address: usize, size: usize) -> bool {
 /// GCC copies a structure as: hook for the write, hook for the read, copy. So a read that comes hard upon
 /// a write may yet have that write to make, and must keep its memory.
 pub extern "C" fn read(address: usize, size: usize, site: usize) {
-    let Some(slot) = tls::slot() else { return };
+    let Some(slot) = tls::slot() else { return points::pass() };
     let (code, read) = (checksum::code(Kind::Read, size), Access { address, size, write: false });
     if try_start(slot, code, &[read]) {
         return;
@@ -82,7 +83,7 @@ pub extern "C" fn read(address: usize, size: usize, site: usize) {
 }
 
 pub extern "C" fn write(address: usize, size: usize, site: usize) {
-    let Some(slot) = tls::slot() else { return };
+    let Some(slot) = tls::slot() else { return points::pass() };
     slot.write_address.store(address as u64, Relaxed);
     slot.write_site.store(site as u64, Relaxed);
     slot.write_count.store(slot.count.load(Relaxed) + 1, Relaxed);

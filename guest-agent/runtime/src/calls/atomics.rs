@@ -10,6 +10,7 @@ use crate::core::guard::RuntimeGuard;
 use crate::core::mode::{self, Needs};
 use crate::core::shadow::Access;
 use crate::core::thread;
+use crate::link::points;
 use crate::os::tls;
 
 /// Makes `act`, which uses `place` alone, an event in an instrumented program. It is `seq_cst`, and sees the latest store.
@@ -27,7 +28,10 @@ pub unsafe fn described<T, R>(
     act: impl FnOnce() -> R,
     describe: impl FnOnce(&R) -> Atomic,
 ) -> (R, Option<u128>) {
-    let Some(slot) = tls::slot() else { return (act(), None) };
+    let Some(slot) = tls::slot() else {
+        points::pass();
+        return (act(), None);
+    };
     // Each way makes its own. To copy one would read the flag as a word just after its store, which stalls.
     let access = || Access { address: place.addr(), size: size_of::<T>(), write: kind == Kind::AtomicWrite };
     if slot.ordered_atomics.load(Relaxed) != 0 {

@@ -12,6 +12,7 @@ use irs_sched::plan::{self, Plan};
 use irs_sched::policy::Choice;
 use irs_trace::MAX_THREADS;
 
+use super::marked_in_lockstep as lockstep;
 use crate::calls::{lifetime, threads};
 use crate::core::guard::{self, RuntimeGuard};
 use crate::core::logical::{self, LogicalThread};
@@ -44,6 +45,17 @@ const _: () =
 
 #[unsafe(no_mangle)]
 pub extern "C" fn irs_marked_v1() -> Interface {
+    if !settings::get().monitored && lockstep::start() {
+        return Interface {
+            initialize_trace: lockstep::initialize_trace,
+            thread_reg: lockstep::thread_reg,
+            before: lockstep::before,
+            after: lockstep::after,
+            reset_clock: lockstep::reset_clock,
+            clocks: core::ptr::null(),
+            clock_count: 0,
+        };
+    }
     process::start_alone();
     lifetime::engage(Build::Marked);
     if run::get().build != Some(Build::Marked) {

@@ -67,6 +67,7 @@ mod files;
 mod look_ups;
 mod malloc;
 mod marked;
+mod marked_in_lockstep;
 mod range_hooks;
 mod scalar_hooks;
 mod strings;

@@ -4,6 +4,7 @@ use irs_abi::schedule::Build;
 
 use crate::calls::{accesses, lifetime};
 use crate::core::{process, thread};
+use crate::link::{points, settings};
 use crate::os::{modules, tls};
 
 macro_rules! unaligned {
@@ -37,6 +38,8 @@ export! {
         if thread::current().or_else(process::start_late).is_some() {
             modules::note_instrumented();
             lifetime::engage(Build::Instrumented);
+        } else if !settings::get().monitored {
+            points::open();
         }
     }
 }

@@ -11,6 +11,7 @@ use irs_sched::ownership::{COUNT_BITS, GRANULE_BITS};
 use irs_sched::{Kind, checksum};
 
 use crate::calls::accesses;
+use crate::link::points;
 use crate::os::caller;
 
 macro_rules! scalar_hooks {
@@ -23,7 +24,7 @@ macro_rules! scalar_hooks {
                 "mov rax, qword ptr [rip + irs_tls@GOTTPOFF]",
                 "mov rax, qword ptr fs:[rax]",
                 "test rax, rax",
-                "jz 3f",
+                "jz {pass_point}",
                 // rcx: the count once this event is complete.
                 "mov rcx, [rax + {count}]",
                 "inc rcx",
@@ -59,7 +60,6 @@ macro_rules! scalar_hooks {
                 "add edx, {code}",
                 "mov [rax + {checksum}], edx",
                 "mov [rax + {count}], rcx",
-                "3:",
                 "ret",
                 "5:",
                 ".if !{is_write}",
@@ -86,6 +86,7 @@ macro_rules! scalar_hooks {
                 "lea r10, [rip + {general}]",
                 "jmp {call_watched}",
                 ".cfi_endproc",
+                pass_point = sym points::pass,
                 is_watched = sym caller::IS_WATCHED,
                 call_watched = sym caller::call_watched,
                 size = const $size,

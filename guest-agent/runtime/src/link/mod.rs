@@ -3,6 +3,7 @@
 //! Every process has a whole [`Page`] of private memory. The one that claims the shared page maps that
 //! over its own, piece by piece, since a guest kernel pays for each page of it that is mapped.
 
+pub mod points;
 pub mod settings;
 
 use alloc::ffi::CString;

@@ -15,7 +15,7 @@ use crate::deterministic::aim::HOLD_BUDGET;
 use crate::deterministic::point::{Point, in_order};
 use crate::deterministic::search::{Found, ONE_TASK, Search, Settings, Tally};
 use crate::deterministic::shrink::Shrinker;
-use crate::deterministic::{Machine, Outcome, Setup, Stop, input, recorded_ending, tell_preemption};
+use crate::deterministic::{Accel, Machine, Outcome, Setup, Stop, input, recorded_ending, tell_preemption};
 use crate::doubt::{self, Doubt};
 use crate::error::Failure;
 use crate::report::{self, FailureReport, QualifiedReport, SearchReport};
@@ -50,8 +50,8 @@ struct Results {
 
 pub fn run(options: &Options) -> Result<u8, Failure> {
     let own_files = options.record.into_iter().chain(options.report);
-    let Prepared { machine, timeout, .. } =
-        prepare(options.guest, options.command, own_files, options.reporter)?;
+    let Prepared { accel, machine, timeout, .. } =
+        prepare(options.guest, options.command, own_files, None, options.reporter)?;
     let mut results = Results::default();
     let (outcome, exit_code) =
         match machine.and_then(|machine| search(options, &machine, timeout, &mut results)) {
@@ -61,7 +61,7 @@ pub fn run(options: &Options) -> Result<u8, Failure> {
         };
     let Results { runs, time, failures, doubts, assumptions } = results;
     let facts = SearchReport {
-        accel: "qemu",
+        accel: accel.name(),
         vcpus: options.guest.vcpus,
         outcome,
         exit_code,
@@ -110,6 +110,11 @@ fn search(
         "one instruction runs at a time, so no load or store is reordered".into(),
         format!("tasks are held back for up to {} ms in a run", HOLD_BUDGET / 1_000_000),
     ];
+    results.assumptions.extend(
+        (machine.accel == Accel::Kvm)
+            .then(|| "a task is preempted only where it enters the kernel or has a hook".into()),
+    );
+    results.assumptions.extend(machine.condition().map(Into::into));
     results.assumptions.extend((tally.most_tasks <= 1).then(|| ONE_TASK.into()));
     results.doubts = std::mem::take(&mut tally.doubts);
     let assumed = results.assumptions.iter().filter(|_| tally.failures == 0);

@@ -4,6 +4,7 @@ mod replay;
 mod target;
 
 use gdbstub::common::Signal;
+use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 use irs_trace::machine::{Ending as Recorded, Recording};
 
 use self::replay::{Arrival, Order, Replay};
@@ -65,7 +66,16 @@ fn make_move(debugger: &mut Debugger, wire: &mut Wire) -> Result<StopReason, Sto
         return Ok(reason);
     }
     let (replay, asked) = (&mut debugger.replay, std::mem::take(&mut debugger.resumption));
-    let order = Order { stepping: asked.stepping.map(|tid| replay.thread(tid)), is_alone: asked.is_alone };
+    let order = Order {
+        stepping: asked.stepping.map(|tid| replay.thread(tid)),
+        is_alone: asked.is_alone,
+        is_backwards: asked.is_backwards,
+    };
+    if order.is_backwards && order.stepping.is_some() {
+        wire.print(
+            "irs-vmm: the machine has no reverse steps; `reverse-continue` goes back to a breakpoint",
+        )?;
+    }
     if replay.would_leave(&order)? {
         wire.print(LEAVING)?;
     }
@@ -75,6 +85,9 @@ fn make_move(debugger: &mut Debugger, wire: &mut Wire) -> Result<StopReason, Sto
     let with = |thread, signal| StopReason::SignalWithThread { tid: debugger.replay.tid(thread), signal };
     Ok(match arrival {
         Arrival::Breakpoint(thread) => StopReason::SwBreak(debugger.replay.tid(thread)),
+        Arrival::Beginning(thread) => {
+            StopReason::ReplayLog { tid: Some(debugger.replay.tid(thread)), pos: ReplayLogPosition::Begin }
+        }
         Arrival::Stepped(thread) => with(thread, Signal::SIGTRAP),
         Arrival::Interrupted(thread) => {
             wire.take_interrupt();

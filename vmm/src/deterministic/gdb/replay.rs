@@ -14,6 +14,7 @@ use crate::deterministic::point::Point;
 use crate::deterministic::tracer::{Halt, Tracer};
 use crate::deterministic::{Machine, Run, Setup, Stop, Verdict, recorded_ending};
 use crate::gdb::registers::{RIP, Registers};
+use crate::machine::kvm::lockstep::{Goal, Hit, Image};
 use crate::region::Region;
 use crate::session::Ending;
 
@@ -25,6 +26,7 @@ const BY_INT3: i32 = libc::SI_KERNEL;
 pub struct Order {
     pub stepping: Option<u32>,
     pub is_alone: bool,
+    pub is_backwards: bool,
 }
 
 /// Threads are named by their ids in the guest.
@@ -35,6 +37,8 @@ pub enum Arrival {
     /// The process is about to end, maybe by a signal, or the guest stands still.
     Failure(u32, Option<u8>),
     Over(Recorded),
+    /// There is no going further back.
+    Beginning(u32),
 }
 
 pub struct Replay<'a> {
@@ -52,6 +56,10 @@ pub struct Replay<'a> {
     /// gdb knows each by its position here, from 1. The first is the one that the point is about.
     threads: Vec<u32>,
     focus: usize,
+    /// The last point at which we were on the recorded run, the process's program there, and how many moves we have made
+    /// since.
+    anchor: (Point, Option<Image>),
+    moves: u32,
     /// Nothing can follow but the end.
     is_at_end: bool,
     /// All breakpoints that this replay has had. A thread may report one after it has gone.
@@ -82,6 +90,8 @@ impl<'a> Replay<'a> {
             is_edited: false,
             threads: Vec::new(),
             focus,
+            anchor: (point, None),
+            moves: 0,
             is_at_end: failure.is_some(),
             former_breakpoints: BTreeSet::new(),
             machine,
@@ -108,11 +118,23 @@ impl<'a> Replay<'a> {
     pub fn look_at(&mut self, task: usize) -> Result<(), Stop> {
         (self.focus, self.tracer.process) = (task, self.run.tasks[task].process);
         self.threads = vec![self.run.tasks[task].thread];
+        self.drop_anchor();
         self.program = OsString::from_vec(self.tracer.program(&mut self.run)?).into();
         self.auxiliary = Auxiliary(self.tracer.read_file(&mut self.run, "auxv")?);
         self.run.take_output();
         self.list_threads();
         Ok(())
+    }
+
+    fn drop_anchor(&mut self) {
+        let image = self.run.executor.guest.lockstep().map(|turns| turns.threads.image(self.tracer.process));
+        if let Some(point) = self.point {
+            (self.anchor, self.moves) = ((point, image), 0);
+        }
+    }
+
+    pub fn can_go_back(&self) -> bool {
+        self.anchor.1.is_some()
     }
 
     /// Those that gdb can look at.
@@ -158,19 +180,102 @@ impl<'a> Replay<'a> {
 
     /// Whether this move is the one that leaves the recorded run. gdb's own breakpoints, in the loader, do not count.
     pub fn would_leave(&mut self, order: &Order) -> Result<bool, Stop> {
-        if self.point.is_none() || self.is_at_end {
+        if self.point.is_none() || self.is_at_end || order.is_backwards {
             return Ok(false);
+        } else if self.can_go_back() {
+            return Ok(self.is_edited || order.stepping.is_some() && !self.is_step_free());
         }
-        let places = Places::of(&mut self.run, &self.tracer)?;
-        let has_own =
-            self.breakpoints.iter().any(|&at| !places.is_in_loader(at, self.auxiliary.get(libc::AT_BASE)));
-        Ok(has_own || order.stepping.is_some() || self.is_edited)
+        Ok(!self.own_breakpoints()?.is_empty() || order.stepping.is_some() || self.is_edited)
+    }
+
+    /// gdb steps off a breakpoint before it goes on. We then go on from the breakpoint, in a fresh replay.
+    fn is_step_free(&self) -> bool {
+        matches!(self.point, Some(Point::Hit(_))) && self.moves == 0
+    }
+
+    fn own_breakpoints(&mut self) -> Result<Vec<u64>, Stop> {
+        let (places, base) = (Places::of(&mut self.run, &self.tracer)?, self.auxiliary.get(libc::AT_BASE));
+        Ok(self.breakpoints.iter().copied().filter(|&at| !places.is_in_loader(at, base)).collect())
+    }
+
+    /// Goes to the next breakpoint of the recorded run, if there is one.
+    fn go_to_next_hit(
+        &mut self,
+        image: Image,
+        is_interrupted: impl Fn() -> bool,
+    ) -> Result<Option<Arrival>, Stop> {
+        self.restart()?;
+        let goal = match self.anchor.0 {
+            Point::Hit(hit) => Goal::After(hit),
+            point => self.run.approach(point).map(|_| Goal::Next)?,
+        };
+        self.run.set_breakpoints(image, &self.breakpoints, goal);
+        while !is_interrupted() {
+            if let Some([_, Some(hit)]) = self.run.hits() {
+                return self.stop_at(hit).map(Some);
+            }
+            match self.run.step() {
+                Err(Ending::Exited(_) | Ending::Verdict(Verdict::Deadlock) | Ending::TimedOut) => {
+                    return Ok(None);
+                }
+                stepped => stepped?,
+            }
+        }
+        (self.tracer, self.point) = (Tracer::new(&mut self.run, self.tracer.process), None);
+        self.tracer.freeze(&mut self.run)?;
+        Ok(Some(Arrival::Interrupted(self.list_threads().first().map_or(0, |&tid| self.thread(tid)))))
+    }
+
+    /// One replay finds the last breakpoint before the anchor, and another stops there.
+    fn go_back(&mut self, image: Image) -> Result<Arrival, Stop> {
+        let (point, breakpoints) = (self.anchor.0, self.own_breakpoints()?);
+        let here = if let Point::Hit(hit) = point { Some(hit) } else { None };
+        let mut last = here.filter(|hit| self.moves > 0 && breakpoints.contains(&hit.address));
+        if last.is_none() {
+            self.restart()?;
+            self.run.set_breakpoints(image, &breakpoints, here.map_or(Goal::None, Goal::At));
+            self.run.approach(point)?;
+            if matches!(point, Point::Death { .. }) {
+                self.run.step()?;
+            }
+            last = self.run.hits().and_then(|[last, _]| last);
+        }
+        match last {
+            Some(hit) => self.restart().and_then(|()| self.stop_at(hit)),
+            None => self.go_to(Point::Start).map(|()| Arrival::Beginning(self.run.tasks[self.focus].thread)),
+        }
+    }
+
+    /// gdb's threads keep their numbers.
+    fn stop_at(&mut self, hit: Hit) -> Result<Arrival, Stop> {
+        (self.tracer, self.focus) = self.run.reach(Point::Hit(hit))?;
+        (self.point, self.is_at_end) = (Some(Point::Hit(hit)), false);
+        self.run.take_output();
+        self.drop_anchor();
+        self.list_threads();
+        Ok(Arrival::Breakpoint(hit.thread))
     }
 
     pub fn go_on(&mut self, order: &Order, is_interrupted: impl Fn() -> bool) -> Result<Arrival, Stop> {
         let is_leaving = self.would_leave(order)?;
+        let is_free_step = order.stepping.is_some() && !is_leaving && self.is_step_free();
+        match (self.anchor.1, order.stepping) {
+            (_, Some(thread)) if order.is_backwards => return Ok(Arrival::Beginning(thread)),
+            (Some(image), None) if order.is_backwards => return self.go_back(image),
+            (Some(image), None) if self.point.is_some() && !is_leaving && !self.is_at_end => {
+                let is_at_hit = matches!(self.point, Some(Point::Hit(_)));
+                if (is_at_hit || !self.own_breakpoints()?.is_empty())
+                    && let Some(arrival) = self.go_to_next_hit(image, &is_interrupted)?
+                {
+                    return Ok(arrival);
+                }
+            }
+            _ => {}
+        }
+        self.moves += 1;
         match (self.point, self.failure) {
             _ if self.is_at_end => return Ok(Arrival::Over(self.own_ending())),
+            _ if is_free_step => self.tracer.resume(&mut self.run, &[], order.stepping, true)?,
             (Some(_), None) if !is_leaving => return Ok(Arrival::Over(self.recording.ending)),
             (Some(_), Some(failure)) if !is_leaving => {
                 return self.go_to(failure).map(|()| self.at_failure());
@@ -185,7 +290,7 @@ impl<'a> Replay<'a> {
             }
             _ => self.tracer.resume(&mut self.run, &self.breakpoints, order.stepping, order.is_alone)?,
         }
-        self.point = None;
+        self.point = self.point.filter(|_| is_free_step);
         self.former_breakpoints.extend(&self.breakpoints);
         let arrival = match self.run_freely(order, is_interrupted) {
             Err(Ending::Verdict(Verdict::Deadlock)) => None,

@@ -7,6 +7,7 @@ use gdbstub::stub::MultiThreadStopReason as StopReason;
 use gdbstub::target::ext::auxv::{Auxv, AuxvOps};
 use gdbstub::target::ext::base::BaseOps;
 use gdbstub::target::ext::base::multithread::{MultiThreadBase, MultiThreadResumeOps};
+use gdbstub::target::ext::base::reverse_exec::{ReverseCont, ReverseContOps, ReverseStep, ReverseStepOps};
 use gdbstub::target::ext::breakpoints::{Breakpoints, BreakpointsOps, SwBreakpoint, SwBreakpointOps};
 use gdbstub::target::ext::exec_file::{ExecFile, ExecFileOps};
 use gdbstub::target::ext::monitor_cmd::{ConsoleOutput, MonitorCmd, MonitorCmdOps, outputln};
@@ -173,7 +174,30 @@ impl ThreadExtraInfo for Debugger<'_> {
     }
 }
 
-note_resumptions!(Debugger<'_>);
+note_resumptions!(
+    Debugger<'_>,
+    fn support_reverse_cont(&mut self) -> Option<ReverseContOps<'_, Tid, Self>> {
+        self.replay.can_go_back().then_some(self)
+    },
+    fn support_reverse_step(&mut self) -> Option<ReverseStepOps<'_, Tid, Self>> {
+        self.replay.can_go_back().then_some(self)
+    }
+);
+
+impl ReverseCont<Tid> for Debugger<'_> {
+    fn reverse_cont(&mut self) -> Result<(), Never> {
+        self.resumption = Resumption { is_backwards: true, ..Resumption::default() };
+        Ok(())
+    }
+}
+
+/// Only to say that there is none, and what there is.
+impl ReverseStep<Tid> for Debugger<'_> {
+    fn reverse_step(&mut self, tid: Tid) -> Result<(), Never> {
+        self.resumption = Resumption { is_backwards: true, stepping: Some(tid), is_alone: true };
+        Ok(())
+    }
+}
 
 impl Breakpoints for Debugger<'_> {
     fn support_sw_breakpoint(&mut self) -> Option<SwBreakpointOps<'_, Self>> {

@@ -26,6 +26,8 @@ pub enum Error {
     Kernel { path: PathBuf, source: Box<dyn std::error::Error + Send + Sync> },
     #[error("{} cannot run on this machine's software KVM", .0.display())]
     KernelNeedsHardware(PathBuf),
+    #[error("--policy machine on KVM needs the small kernel, and {} lacks its patch", .0.display())]
+    KernelLacksLockstep(PathBuf),
     #[error("the kernel and the initramfs do not fit in the guest's memory")]
     MemoryTooSmall,
     #[error("the kernel's command line would be {length} bytes long, and its limit is {limit}")]
@@ -34,6 +36,8 @@ pub enum Error {
     Instruction { address: u64, bytes: [u8; 15] },
     #[error("KVM stopped the guest: {0}")]
     UnexpectedExit(String),
+    #[error("initialize_trace: {0}")]
+    OwnTrace(String),
     #[error("the snapshot does not fit this machine")]
     StaleSnapshot,
 }
@@ -52,7 +56,7 @@ impl Diagnose for Error {
         let help = match self {
             Self::Denied => "join the group that owns it (usually `kvm`), or use --accel qemu",
             Self::Kernel { source, .. } => return source.downcast_ref::<image::Error>()?.help(),
-            Self::KernelNeedsHardware(_) => {
+            Self::KernelNeedsHardware(_) | Self::KernelLacksLockstep(_) => {
                 "run `irs-vmm kernel build` once and leave out --kernel, or use --accel qemu"
             }
             Self::MemoryTooSmall => "give it more with --memory",
@@ -62,7 +66,7 @@ impl Diagnose for Error {
             | Self::Lacks(_)
             | Self::Instruction { .. }
             | Self::UnexpectedExit(_) => "--accel qemu needs no KVM",
-            Self::Host { .. } | Self::StaleSnapshot => return None,
+            Self::Host { .. } | Self::OwnTrace(_) | Self::StaleSnapshot => return None,
         };
         Some(help.into())
     }

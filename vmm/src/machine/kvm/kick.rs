@@ -29,16 +29,23 @@ impl Kicker {
         vcpu: &mut VcpuFd,
         body: impl FnOnce(&mut VcpuFd) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        self.attach_thread(|| {
+            IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
+            body(vcpu)
+        })
+    }
+
+    /// The same for a thread that has several vCPUs. A kick that comes outside `KVM_RUN` is lost.
+    pub fn attach_thread<T>(&self, body: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         register_signal_handler(SIGRTMIN(), on_kick).to("handle a signal")?;
         // Our parent may have left it blocked.
         unblock_signal(SIGRTMIN())
             .map_err(|error| std::io::Error::other(error.to_string()))
             .to("unblock a signal")?;
-        IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
         // SAFETY: this only returns the caller's own name.
         *self.thread() = Some(unsafe { libc::pthread_self() });
         let _detach = Detach(self);
-        body(vcpu)
+        body()
     }
 
     pub fn kick(&self) {

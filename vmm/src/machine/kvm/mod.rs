@@ -9,6 +9,7 @@ mod host;
 mod kick;
 mod layout;
 mod life;
+pub(crate) mod lockstep;
 mod memory;
 mod msr;
 mod seccomp;

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_userspace_memory_region, kvm_xsave};
+use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2, kvm_userspace_memory_region, kvm_xsave};
 use kvm_ioctls::{Cap, Kvm, VcpuFd, VmFd};
 use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
 
@@ -34,6 +34,17 @@ pub struct Vm {
 
 impl Vm {
     pub fn new(kvm: &Kvm, host: Host, spec: &Spec, region: &Region) -> Result<Self, Error> {
+        Self::adapted(kvm, host, spec, region, |_| {})
+    }
+
+    /// `adapt` has the last word on the processor.
+    pub fn adapted(
+        kvm: &Kvm,
+        host: Host,
+        spec: &Spec,
+        region: &Region,
+        adapt: impl Fn(&mut [kvm_cpuid_entry2]),
+    ) -> Result<Self, Error> {
         if let Some((_, name)) = NEEDED.iter().find(|(capability, _)| !kvm.check_extension(*capability)) {
             return Err(Error::Lacks(name));
         }
@@ -68,6 +79,7 @@ impl Vm {
                 software::adapt_cpuid(&mut leaves);
                 software::share_registers(&mut vcpu);
             }
+            adapt(&mut leaves);
             let leaves = CpuId::from_entries(&leaves).map_err(io::Error::other).to("list CPUID leaves")?;
             vcpu.set_cpuid2(&leaves).to("describe the processor to KVM")?;
             Ok(vcpu)

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 
 use linux_loader::bootparam::setup_header;
-use object::LittleEndian as LE;
 use object::elf::{EM_X86_64, ET_EXEC, FileHeader64, PT_LOAD};
 use object::read::elf::{FileHeader, ProgramHeader};
+use object::{LittleEndian as LE, ReadCache, ReadRef};
 
 use super::write;
 use crate::kernel::image::{self, BzImage};
@@ -78,10 +78,21 @@ fn load_elf(
         write(ram, segment.p_paddr(LE), bytes)?;
         end = end.max(segment.p_paddr(LE).saturating_add(segment.p_memsz(LE)));
     }
-    let mut notes =
-        segments.iter().filter_map(|segment| segment.notes(LE, elf).ok()?).flatten().map_while(Result::ok);
-    if host == Host::Software && !notes.any(|note| note.name() == software::KERNEL_NOTE) {
+    if host == Host::Software && !is_noted(elf, software::KERNEL_NOTE) {
         return Err(Error::KernelNeedsHardware(path.into()));
     }
     Ok(Loaded { entry, end, header })
+}
+
+/// Whether the kernel has an ELF note of that name, as our patches add.
+pub fn has_note(path: &Path, name: &[u8]) -> Result<bool, Error> {
+    let file = fs::File::open(path).map_err(|error| Error::kernel(path, error))?;
+    Ok(is_noted(&ReadCache::new(file), name))
+}
+
+fn is_noted<'a>(elf: impl ReadRef<'a>, name: &[u8]) -> bool {
+    let segments =
+        FileHeader64::<LE>::parse(elf).and_then(|file| file.program_headers(LE, elf)).unwrap_or_default();
+    let notes = segments.iter().filter_map(|segment| segment.notes(LE, elf).ok()?).flatten();
+    notes.map_while(Result::ok).any(|note| note.name() == name)
 }

@@ -7,6 +7,7 @@ mod long_mode;
 use linux_loader::bootparam::{boot_e820_entry, boot_params};
 use vm_memory::{ByteValued, Bytes, GuestAddress};
 
+pub use self::kernel::has_note;
 use super::error::Error;
 use super::layout::{self, ACPI_TABLES, BOOT_PARAMS, CMDLINE, FIRMWARE, HOLE, PAGE, SHARED_REGION};
 use super::memory::Memory;

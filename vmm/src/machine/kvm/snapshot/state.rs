@@ -72,7 +72,7 @@ fn rearm_deadline(msrs: &mut [kvm_msr_entry]) {
     msrs.iter_mut().filter(is_lost).for_each(|entry| entry.data = now);
 }
 
-fn system_registers(vcpu: &VcpuFd) -> Result<kvm_sregs, Error> {
+pub fn system_registers(vcpu: &VcpuFd) -> Result<kvm_sregs, Error> {
     const BUSY: u8 = 2;
     let mut registers = vcpu.get_sregs().to(SAVE)?;
     // AMD processors keep no busy bit in the task register, and KVM adds one as Intel's need it. Handed

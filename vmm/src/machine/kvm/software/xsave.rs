@@ -21,6 +21,7 @@ const MXCSR: Range<usize> = 24..28;
 const HEADER: Range<usize> = 512..576;
 const IN_USE: Range<usize> = 512..520;
 const X87_INITIAL_CONTROL_WORD: u16 = 0x37f;
+const INITIAL_MXCSR: u32 = 0x1f80;
 const ALIGNMENT: u64 = 64;
 
 /// Where each component lies, by its bit. Asked once, because `cpuid` is slow in a virtual machine.
@@ -44,7 +45,10 @@ pub fn save(state: &Area, wanted: u64, space: &AddressSpace<'_>, address: u64) -
     for part in parts(wanted).chain(mxcsr) {
         space.write(at(&part), &state[part])?;
     }
-    space.write(at(&IN_USE), &(u64::from_le_bytes(before) & !wanted | in_use(state) & wanted).to_le_bytes())
+    space.write(
+        at(&IN_USE),
+        &(u64::from_le_bytes(before) & !wanted | not_initial(state) & wanted).to_le_bytes(),
+    )
 }
 
 /// Loads the `wanted` components of `state` from `address`. `enabled` is XCR0.
@@ -96,6 +100,17 @@ pub fn x87_exception_pending(state: &Area) -> bool {
 fn placed(address: u64) -> Result<impl Fn(&Range<usize>) -> u64, Fault> {
     let at = move |part: &Range<usize>| address.wrapping_add(part.start as u64);
     address.is_multiple_of(ALIGNMENT).then_some(at).ok_or(Fault::Protection)
+}
+
+/// The components that are not as a reset leaves them. The host's processor may count more as in use, depending on when
+/// the host last switched, and the guest's memory is not to depend on that.
+fn not_initial(state: &Area) -> u64 {
+    let mut initial: Area = [0; _];
+    initial[..2].copy_from_slice(&X87_INITIAL_CONTROL_WORD.to_le_bytes());
+    let differing = PARTS.iter().filter(|(_, part)| state[part.clone()] != initial[part.clone()]);
+    // Linux takes MXCSR for a part of the SSE registers.
+    let mxcsr = if state[MXCSR] == INITIAL_MXCSR.to_le_bytes() { 0 } else { 2 };
+    differing.fold(mxcsr, |components, (bit, _)| components | bit) & in_use(state)
 }
 
 fn in_use(state: &Area) -> u64 {

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Child, Stdio};
@@ -18,25 +18,10 @@ use crate::machine::Stopped;
 use crate::machine::qemu::command::Arguments;
 use crate::machine::qemu::qmp::Qmp;
 use crate::machine::qemu::{Error, process};
+use crate::machine::repeating::{Exit, Watch};
 use crate::memory_file;
 
 const BOOT_POLL_PERIOD: Duration = Duration::from_millis(20);
-
-/// Why a wait for the guest has ended.
-pub enum Exit {
-    /// The guest stands still until the next wait.
-    Hypercall(Bell),
-    /// The time is up, or the file that the caller named is readable.
-    Nothing,
-    Stopped(Stopped),
-}
-
-/// How a wait may be cut short, and where the console goes meanwhile.
-pub struct Watch<'a> {
-    pub until: Option<Instant>,
-    pub interrupts: BorrowedFd<'a>,
-    pub console: &'a mut dyn FnMut(&[u8]),
-}
 
 /// A socket that the guest cannot write to while we keep it full.
 struct Door {

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use irs_abi::bell::BELL_PORT;
 use irs_abi::machine::{DOOR_PORTS, SNAPSHOT_ADDRESS, VARIABLE};
 
-pub use self::guest::{Exit, Guest, Watch};
+pub use self::guest::Guest;
 use super::Error;
 use super::command::{self, Arguments, Origin};
 use super::snapshot::{RAM, STATE, forget_region_address, publish};
@@ -24,6 +24,7 @@ use crate::cache::Key;
 use crate::cache::snapshot::{self, Lookup, Store};
 use crate::error::Failure;
 use crate::machine::Spec;
+use crate::machine::repeating::{Exit, Watch};
 use crate::memory_file;
 use crate::region::Region;
 
