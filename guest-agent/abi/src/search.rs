@@ -5,8 +5,8 @@
 //!
 //! A message is a list of [`frames`]. The server answers the first orders of one, as many as suits it, with a report each.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 use crate::region;
 
@@ -63,6 +63,8 @@ pub struct Window {
     pub turn: AtomicU32,
     length: AtomicU32,
     is_last: AtomicU32,
+    /// Non-zero while the monitor looks at the turn without being rung for.
+    is_watched: AtomicU32,
     words: [AtomicU64; WINDOW_WORDS],
 }
 
@@ -74,6 +76,18 @@ impl Window {
         self.is_last.store((length < WINDOW_WORDS).into(), Relaxed);
         self.turn.store(to, Release);
         length < WINDOW_WORDS
+    }
+
+    /// For the monitor, which must look at the turn once more after it has stopped watching.
+    pub fn watch(&self, is_watched: bool) {
+        self.is_watched.store(is_watched.into(), Relaxed);
+        fence(SeqCst);
+    }
+
+    /// For the server, after it has sent.
+    pub fn needs_ring(&self) -> bool {
+        fence(SeqCst);
+        self.is_watched.load(Relaxed) == 0
     }
 
     pub fn is_turn_of(&self, side: u32) -> bool {

@@ -6,6 +6,9 @@ use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec;
 use alloc::vec::Vec;
 
+use hashbrown::HashMap;
+use rustc_hash::FxBuildHasher;
+
 use super::history::Cells;
 use super::{Place, Step, Touch, Use};
 use crate::Kind;
@@ -14,6 +17,9 @@ use crate::memory::{Atomic, Clock, DEPTH, Operation, ThreadClocks};
 
 /// Calls `found` with the earlier step, the later step and the later one's touch.
 pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Step, &'a Touch)) {
+    if !may_have_races(steps) {
+        return;
+    }
     let width = steps.iter().map(|step| step.thread as usize + 1).max().unwrap_or(0);
     let mut threads = vec![ThreadClocks::default(); width];
     // What each object has been told, by all who used it and by those who did not merely share it.
@@ -71,6 +77,27 @@ pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Ste
             }
         }
     }
+}
+
+/// Whether any cell has two threads, a write and a plain access. What comes before the first thread races with nothing.
+fn may_have_races(steps: &[Step]) -> bool {
+    let first = steps.first().map(|step| step.thread);
+    let lone =
+        steps.iter().take_while(|step| step.kind != Kind::Create && Some(step.thread) == first).count();
+    // A thread that we did not create comes after nothing.
+    let is_created = |step: &Step| step.ordinal > 1 || Some(step.thread) == first || step.cause.is_some();
+    let steps = &steps[if steps.iter().all(is_created) { lone } else { 0 }..];
+    let mut cells = HashMap::with_capacity_and_hasher(steps.len(), FxBuildHasher);
+    steps.iter().any(|step| {
+        step.touches.iter().filter(|touch| touch.place.is_memory()).any(|touch| {
+            touch.place.cells().any(|(cell, _)| {
+                let (thread, marks) = cells.entry(cell).or_insert((step.thread, [false; 3]));
+                let news = [*thread != step.thread, touch.how.changes(), is_plain(step)];
+                marks.iter_mut().zip(news).for_each(|(mark, is_new)| *mark |= is_new);
+                *marks == [true; 3]
+            })
+        })
+    })
 }
 
 /// By address: its last store's place, and what its recent stores released, the latest first.

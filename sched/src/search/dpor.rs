@@ -7,8 +7,10 @@
 //! A loop that counts its polls has a class for each count. So a first pass follows such loops for a few rounds only, and
 //! if that left any out, the search starts again with more.
 
-use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
+
+use hashbrown::HashMap;
+use rustc_hash::FxBuildHasher;
 
 use super::wakeup::{Tree, could_begin_with};
 use super::{History, Log, Move, Status, Step, Use, spin};
@@ -82,6 +84,9 @@ impl Dpor {
         let mut path: Vec<_> = self.path.iter().map(Move::from).collect();
         let mut found = alloc::vec![path.clone()];
         for (depth, node) in self.nodes.iter().enumerate().rev() {
+            if found.len() >= most {
+                break;
+            }
             path.truncate(depth);
             node.planned.leaves(&mut path, &mut found, most);
         }
@@ -187,7 +192,7 @@ impl Dpor {
     }
 
     fn reverse_races<'a>(&mut self, steps: &'a [Step], unfinished: impl Iterator<Item = &'a Step>) {
-        let (history, mut polls) = (History::new(steps), Polls::default());
+        let (history, mut polls) = (History::new(steps), Polls::for_steps(steps.len()));
         for (index, late) in steps.iter().enumerate().chain(unfinished.map(|step| (steps.len(), step))) {
             self.gaps.timeouts |= late.status == Status::TimedOut;
             let rounds = polls.count(late);
@@ -205,7 +210,8 @@ impl Dpor {
                 }
                 let moved = moved_before(late, &steps[race]);
                 let independent = (race + 1..steps.len()).filter(|&other| !history.precedes(race, other));
-                let sequence: Vec<_> = independent.map(|other| &steps[other]).chain([&moved]).collect();
+                let mut sequence = Vec::with_capacity(steps.len() - race);
+                sequence.extend(independent.map(|other| &steps[other]).chain([&moved]));
                 let node = &mut self.nodes[race];
                 let covers = |place| place < sequence.len() || !self.has_misguessed;
                 if !node.asleep.iter().any(|sleeper| could_begin_with(&sequence, sleeper).is_some_and(covers))
@@ -269,14 +275,21 @@ fn moved_before(step: &Step, race: &Step) -> Step {
 #[derive(Default)]
 struct Polls {
     /// How often each address has been changed.
-    versions: BTreeMap<u64, u32>,
+    versions: HashMap<u64, u32, FxBuildHasher>,
     /// By thread and action: the version that it last saw, and in how many rounds.
-    seen: BTreeMap<(Thread, u64), (u32, u32)>,
+    seen: HashMap<(Thread, u64), (u32, u32), FxBuildHasher>,
     /// The rounds of each thread's last look, unless it has changed memory since.
-    latest: BTreeMap<Thread, u32>,
+    latest: HashMap<Thread, u32, FxBuildHasher>,
 }
 
 impl Polls {
+    fn for_steps(count: usize) -> Self {
+        let mut polls = Self::default();
+        polls.versions.reserve(count / 2);
+        polls.seen.reserve(count);
+        polls
+    }
+
     /// Gives how many rounds came before `step`. One with no memory, such as a lock, belongs to its thread's last loop.
     fn count(&mut self, step: &Step) -> u32 {
         let latest = self.latest.entry(step.thread).or_default();

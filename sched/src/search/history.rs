@@ -18,18 +18,27 @@ pub struct History<'a> {
     /// For each step, how many steps of each thread it comes after or is.
     clocks: Vec<u32>,
     by_thread: Vec<Vec<usize>>,
-    /// For each step, the latest steps that it clashes with.
-    rivals: Vec<Vec<usize>>,
+    /// The latest steps that each step clashes with, and where each step's begin and the last one's end.
+    rivals: Vec<usize>,
+    rivals_from: Vec<usize>,
 }
 
 impl<'a> History<'a> {
     pub fn new(steps: &'a [Step]) -> Self {
         let width = steps.iter().map(|step| step.thread as usize + 1).max().unwrap_or(1);
-        let mut history =
-            Self { steps, width, clocks: Vec::new(), by_thread: vec![Vec::new(); width], rivals: Vec::new() };
-        let (mut cells, mut last_global) = (Cells::default(), None);
+        let mut history = Self {
+            steps,
+            width,
+            clocks: Vec::with_capacity(steps.len() * width),
+            by_thread: vec![Vec::new(); width],
+            rivals: Vec::with_capacity(steps.len()),
+            rivals_from: Vec::with_capacity(steps.len() + 1),
+        };
+        history.rivals_from.push(0);
+        let (mut cells, mut rivals, mut last_global) = (Cells::default(), Vec::new(), None);
+        cells.reserve(steps.len());
         for (index, step) in steps.iter().enumerate() {
-            let mut rivals = Vec::from_iter(last_global);
+            rivals.extend(last_global);
             step.touches.iter().for_each(|touch| note_touch(&mut cells, index, steps, touch, &mut rivals));
             if step.is_global() {
                 rivals.extend(history.by_thread.iter().filter_map(|own| own.last()));
@@ -47,9 +56,14 @@ impl<'a> History<'a> {
             }
             history.clocks[index * width + step.thread as usize] = step.ordinal as u32;
             history.by_thread[step.thread as usize].push(index);
-            history.rivals.push(rivals);
+            history.rivals.append(&mut rivals);
+            history.rivals_from.push(history.rivals.len());
         }
         history
+    }
+
+    fn rivals_of(&self, index: usize) -> Option<&[usize]> {
+        Some(&self.rivals[self.rivals_from[index]..*self.rivals_from.get(index + 1)?])
     }
 
     /// Whether step `early` is step `late` or happens before it.
@@ -83,10 +97,8 @@ impl<'a> History<'a> {
                 .take_while(|user| wait.how != Use::Await && !is_needed(user.0))
                 .find(|user| is_open(wait.how, user.1))
         });
-        let rivals = match self.rivals.get(index) {
-            Some(rivals) => rivals.clone(),
-            None => Vec::from_iter(index.checked_sub(1).filter(|_| step.status == Status::Untried)),
-        };
+        let last = index.checked_sub(1).filter(|_| step.status == Status::Untried);
+        let rivals = self.rivals_of(index).unwrap_or(last.as_slice());
         let free = rivals.iter().copied().filter(|&rival| on_awaited(rival).is_none());
         let is_direct = |&race: &usize| {
             let hides = |&other: &usize| other != race && self.precedes(race, other);
@@ -127,7 +139,7 @@ impl<'a> History<'a> {
         for (index, step) in self.steps.iter().enumerate() {
             let Some(event) = step.event else { continue };
             last.insert(event.thread, (event, index));
-            let rivals = &self.rivals[index];
+            let rivals = self.rivals_of(index).unwrap_or_default();
             let is_implied = |rival| {
                 let others =
                     self.enablers(step).chain(rivals.iter().copied().filter(|&other| other != rival));

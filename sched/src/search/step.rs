@@ -232,11 +232,16 @@ impl Step {
             |word: u64| (word as u16 != 0).then(|| Stamp { thread: (word as u16).into(), count: word >> 16 });
         let [head, event, cause, site] = [words.next()?, words.next()?, words.next()?, words.next()?];
         let [kind, status, spins, touches] = (head as u32).to_le_bytes().map(usize::from);
-        let touches = (0..touches).map(|_| {
+        let (count, mut touches) = (touches, Vec::with_capacity(touches));
+        for _ in 0..count {
             let (start, rest) = (words.next()?, words.next()?);
             let place = Place { start: start % (2 * OBJECT), size: (rest >> 32).min(LONGEST_ACCESS) };
-            Some(Touch { place, how: *Use::ALL.get(usize::from(rest as u8))?, level: (rest >> 16) as i16 })
-        });
+            touches.push(Touch {
+                place,
+                how: *Use::ALL.get(usize::from(rest as u8))?,
+                level: (rest >> 16) as i16,
+            });
+        }
         Some(Self {
             thread: Some((head >> 32) as Thread).filter(|it| (1..=irs_trace::MAX_THREADS).contains(it))?,
             kind: *Kind::ALL.get(kind.checked_sub(1)?)?,
@@ -247,7 +252,7 @@ impl Step {
             ordinal: 0,
             spins: spins != 0,
             is_guess: false,
-            touches: touches.collect::<Option<_>>()?,
+            touches,
         })
     }
 }
@@ -266,7 +271,9 @@ pub struct Log {
 impl Log {
     /// Gives `None` if the words make no sense.
     pub fn read(words: &[u64]) -> Option<Self> {
-        let (mut log, mut words) = (Self::default(), words.iter().copied().peekable());
+        // Most steps have six words.
+        let mut log = Self { steps: Vec::with_capacity(words.len() / 6), ..Self::default() };
+        let mut words = words.iter().copied().peekable();
         while let Some(head) = words.peek() {
             match head >> 32 {
                 0 => log.choices.push(Chosen::read([words.next()?, words.next()?, words.next()?])?),

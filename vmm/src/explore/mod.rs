@@ -5,6 +5,7 @@
 
 mod background;
 mod describe;
+mod desk;
 mod execution;
 mod pool;
 pub(crate) mod races;

@@ -3,7 +3,7 @@
 //! Orders are placed ahead to keep the machines busy, but executions are taken in a fixed sequence. So the
 //! result does not depend on how many machines there are.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use irs_sched::search::{Dpor, History, Move, Order, Step};
@@ -17,6 +17,8 @@ use super::{Execution, Pool, Relaxer, Shard, Stop, Symptom};
 const EARLY_RUNS: u64 = 1_000;
 /// Each keeps an execution and takes a shrinking. Further ways to fail are only counted.
 const MOST_FOUND: usize = 20;
+/// How far DPOR's plans are ordered ahead, as a multiple of what keeps the machines busy.
+const MOST_AHEAD: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Method {
@@ -91,8 +93,15 @@ pub struct Search<'a> {
     pub(crate) transcript: Option<Vec<[u64; 2]>>,
     /// How many of the runs had fibers for threads.
     pub(crate) in_fibers: u64,
-    planned: BTreeMap<Vec<Move>, Ticket>,
+    planned: HashMap<Key, Ticket>,
     sampler: Sampler,
+}
+
+/// A prefix, in a form that is quick to hash.
+type Key = Vec<u32>;
+
+fn key_of(prefix: &[Move]) -> Key {
+    prefix.iter().map(|it| it.thread << 1 | u32::from(it.times_out)).collect()
 }
 
 impl<'a> Search<'a> {
@@ -117,7 +126,7 @@ impl<'a> Search<'a> {
             classes: None,
             transcript: None,
             in_fibers: 0,
-            planned: BTreeMap::new(),
+            planned: HashMap::new(),
             sampler: Sampler::default(),
         }
     }
@@ -265,17 +274,22 @@ impl<'a> Search<'a> {
         let place = |prefix: &Vec<Move>| {
             self.pool.steer(&Order { prefix: prefix.clone(), ..Order::default() }, &steering)
         };
-        let upcoming =
-            self.dpor.iter().flat_map(|dpor| dpor.upcoming(self.pool.appetite())).collect::<Vec<_>>();
-        let (next, later) = upcoming.split_first().expect("the search is not over");
-        let ticket = self.planned.remove(next).unwrap_or_else(|| place(next));
-        // What was ordered ahead is needed sooner or later, unless its branch was dropped.
-        if self.planned.len() > 64 * self.pool.appetite() {
-            self.planned.retain(|prefix, _| later.contains(prefix));
+        let dpor = self.dpor.as_ref().expect("it is dpor's turn");
+        let next = dpor.upcoming(1).pop().expect("the search is not over");
+        let ticket = self.planned.remove(&key_of(&next)).unwrap_or_else(|| place(&next));
+        if self.pool.is_hungry() {
+            // Those that have been ordered are among the first, so each look goes further than the last.
+            let (appetite, most) = (self.pool.appetite(), MOST_AHEAD * self.pool.appetite());
+            let later = dpor.upcoming(1 + (self.planned.len() + appetite).min(most)).split_off(1);
+            // What was ordered ahead is needed sooner or later, unless its branch was dropped.
+            if self.planned.len() > 8 * most {
+                let keys: BTreeSet<_> = later.iter().map(|prefix| key_of(prefix)).collect();
+                self.planned.retain(|key, _| keys.contains(key));
+            }
+            later
+                .iter()
+                .for_each(|prefix| _ = self.planned.entry(key_of(prefix)).or_insert_with(|| place(prefix)));
         }
-        later
-            .iter()
-            .for_each(|prefix| _ = self.planned.entry(prefix.clone()).or_insert_with(|| place(prefix)));
         self.pool.collect(ticket, self.settings.timeout)
     }
 

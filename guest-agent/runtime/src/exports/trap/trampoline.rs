@@ -26,6 +26,16 @@ const SYSCALL_BYTES: usize = 2;
 const STUBS: usize = 16;
 const STUB_BYTES: usize = 8;
 
+/// libc makes these as each thread begins and ends, and keeps nothing in the wider vector registers meanwhile.
+const OF_EACH_THREAD: [c_long; 6] = [
+    libc::SYS_rt_sigprocmask,
+    libc::SYS_clone,
+    libc::SYS_clone3,
+    libc::SYS_rseq,
+    libc::SYS_set_robust_list,
+    libc::SYS_exit,
+];
+
 static HAS_XSAVE: AtomicBool = AtomicBool::new(false);
 /// Where each stub goes on. A place is filled once.
 static RETURNS: [AtomicUsize; STUBS] = [const { AtomicUsize::new(0) }; STUBS];
@@ -56,7 +66,8 @@ fn divert_system_call(machine: &mut mcontext_t) {
     registers[REG_RCX as usize] = registers[REG_RIP as usize];
     if sys::STAND_IN.get().is_some() {
         let (resume, number) = (registers[REG_RIP as usize], registers[REG_RAX as usize]);
-        shortcuts::lay(resume as usize, number, after_system_call as *const () as usize);
+        let entry = if OF_EACH_THREAD.contains(&number) { enter_lightly } else { after_system_call };
+        shortcuts::lay(resume as usize, number, entry as usize);
     }
     // The frame that this call takes down must be on top of the stack.
     let is_return = registers[REG_RAX as usize] == libc::SYS_rt_sigreturn;
@@ -154,6 +165,35 @@ unsafe extern "C" fn enter() {
         saved = const SAVED_BYTES,
         components = const COMPONENTS,
         has_xsave = sym HAS_XSAVE,
+        handle = sym handle,
+    )
+}
+
+/// As [`after_system_call`], but it keeps only the SSE registers, and nothing may unwind through it.
+#[unsafe(naked)]
+unsafe extern "C" fn enter_lightly() {
+    naked_asm!(
+        "lea rsp, [rsp - 128]",
+        // The compiler takes a system call to change the flags, so any word serves in their place.
+        ".irp register, rcx, rcx, rbp, r11, rcx, r9, r8, r10, rdx, rsi, rdi, rax",
+        "push \\register",
+        ".endr",
+        "mov rbp, rsp",
+        "sub rsp, 256",
+        "and rsp, -16",
+        ".irp index, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movaps [rsp + 16 * \\index], xmm\\index",
+        ".endr",
+        "mov rdi, rbp",
+        "call {handle}",
+        ".irp index, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movaps xmm\\index, [rsp + 16 * \\index]",
+        ".endr",
+        "mov rsp, rbp",
+        ".irp register, rax, rdi, rsi, rdx, r10, r8, r9, rcx, r11, rbp, rcx",
+        "pop \\register",
+        ".endr",
+        "ret 128",
         handle = sym handle,
     )
 }

@@ -16,8 +16,8 @@ use crate::os::sys;
 
 /// Under emulation nobody can wake us. After this long, we look for the answer less eagerly.
 const EAGERNESS: u64 = 20 * sys::MILLISECOND;
-/// Between two readings of the clock, each of which is a system call.
-const LOOKS: u32 = 20_000;
+/// Between two system calls. They take about as long as the monitor does over one execution.
+const LOOKS: u32 = 300_000;
 
 /// The server's own. An execution is told that it has no other way than a futex.
 static TRANSPORT: StartupCell<Transport> = StartupCell::new(Transport::Futex);
@@ -39,7 +39,9 @@ pub fn report((ending, number): (Ending, c_int), output: &[u8], log: &Log) -> im
 pub fn hand_in(window: &Window, mut reports: impl Iterator<Item = u64>) {
     loop {
         let is_sent = window.send(&mut reports, MONITOR);
-        link::ring_by(TRANSPORT.get());
+        if window.needs_ring() {
+            link::ring_by(TRANSPORT.get());
+        }
         await_turn(window);
         if is_sent {
             return;
@@ -57,11 +59,11 @@ pub fn take_orders(window: &Window) -> Vec<u64> {
 }
 
 fn await_turn(window: &Window) {
-    let mut start = None;
-    while !window.is_turn_of(SERVER) {
+    let (has_come, mut start) = (|| window.is_turn_of(SERVER), None);
+    while !(0..LOOKS).any(|_| has_come()) {
         if TRANSPORT.get() == Transport::Futex {
             sys::futex_wait_for_other_process(&window.turn, MONITOR);
-        } else if !(0..LOOKS).any(|_| window.is_turn_of(SERVER)) {
+        } else {
             let now = sys::read_clock(libc::CLOCK_MONOTONIC);
             if now - *start.get_or_insert(now) > EAGERNESS {
                 sys::sleep(sys::MILLISECOND);

@@ -14,7 +14,7 @@ use irs_abi::schedule::Ending;
 use irs_abi::search::{self, LOG_WORDS, OUTPUT_BYTES, WINDOW_WORDS, Window};
 
 use super::layout::{self, Layout};
-use super::{context, die, execute, kernel, leave_program, with_snapshot};
+use super::{die, execute, kernel, leave_program, thread_pointer, with_snapshot};
 use crate::core::{delivery, pacing, process, thread, virtual_time};
 use crate::link;
 use crate::modes::explore::board::Board;
@@ -160,7 +160,7 @@ extern "C" fn serve(carrier: &'static Carrier) -> ! {
     // SAFETY: the memory is fresh, and never unmapped.
     let words = unsafe { core::slice::from_raw_parts_mut(start as *mut u64, REPORT_WORDS) };
     let (mut reports, mut activity) = (Reports { words, length: 0 }, 1);
-    let rseq_area = context::thread_pointer().wrapping_add_signed(rseq_offset);
+    let rseq_area = thread_pointer::get().wrapping_add_signed(rseq_offset);
     // SAFETY: `leave_program` has seen to the faults and the stack.
     let take = |it: &mut super::Snapshot| unsafe {
         it.take(&carrier.layout, carrier.unused.clone(), rseq_area, carrier.most_pages)

@@ -1,43 +1,6 @@
-//! Going from one stack to another, and from one thread's local storage to another's.
+//! Going from one stack to another.
 
 use core::arch::{asm, naked_asm};
-
-use crate::os::cell::StartupCell;
-use crate::os::sys;
-
-const ARCH_SET_FS: usize = 0x1002;
-const HWCAP2_FSGSBASE: u64 = 1 << 1;
-
-static HAS_FSGSBASE: StartupCell<bool> = StartupCell::new(false);
-
-/// # Safety
-/// This must be the only thread.
-pub unsafe fn prepare() {
-    // SAFETY: passed on to the caller.
-    unsafe { HAS_FSGSBASE.update(|has| *has = libc::getauxval(libc::AT_HWCAP2) & HWCAP2_FSGSBASE != 0) };
-}
-
-pub fn thread_pointer() -> usize {
-    let pointer;
-    // SAFETY: the thread's control block starts with its own address.
-    unsafe {
-        asm!("mov {}, qword ptr fs:[0]", out(reg) pointer, options(nostack, readonly, preserves_flags))
-    };
-    pointer
-}
-
-/// # Safety
-/// It must be that of the thread whose code runs next.
-pub unsafe fn set_thread_pointer(pointer: usize) {
-    // SAFETY: passed on to the caller. The kernel has said whether it allows the instruction.
-    unsafe {
-        if HAS_FSGSBASE.get() {
-            asm!("wrfsbase {}", in(reg) pointer, options(nostack, preserves_flags));
-        } else if pointer != thread_pointer() {
-            sys::call_kernel(libc::SYS_arch_prctl, [ARCH_SET_FS, pointer]);
-        }
-    }
-}
 
 /// Leaves this stack's pointer in `from`, and goes on where `to` was left.
 ///

@@ -12,6 +12,7 @@ mod context;
 mod kernel;
 mod layout;
 mod snapshot;
+mod thread_pointer;
 pub mod threads;
 
 use core::ffi::{c_int, c_void};
@@ -78,7 +79,6 @@ unsafe fn leave_program<T>(run: extern "C" fn(&'static T) -> !, argument: &'stat
     KEPT.store(kept, Relaxed);
     // SAFETY: the memory is fresh, and the kernel only reads the arguments. A function starts below a return address.
     unsafe {
-        context::prepare();
         let signal_stack = [(&raw mut (*kept).signal_stack).addr(), 0, STACK_BYTES];
         if sys::call(libc::SYS_sigaltstack, [signal_stack.as_ptr().addr(), 0]) != 0 {
             die();
@@ -87,6 +87,7 @@ unsafe fn leave_program<T>(run: extern "C" fn(&'static T) -> !, argument: &'stat
         faults().for_each(|signal| handlers::bypass(signal, Action::on_signal_stack(on_signal)));
         // No handler of the program's must run between executions.
         sys::change_mask(libc::SIG_SETMASK, faults().fold(u64::MAX, |mask, signal| mask & !sys::bit(signal)));
+        thread_pointer::prepare();
         if !dispatch::dispatch_by(SELECTOR.as_ptr().addr()) {
             die();
         }
@@ -101,7 +102,7 @@ unsafe fn leave_program<T>(run: extern "C" fn(&'static T) -> !, argument: &'stat
 /// # Safety
 /// For the function that [`leave_program`] calls, with the memory as the snapshot has it but for the order.
 unsafe fn execute() -> bool {
-    let (kept, first_thread) = (KEPT.load(Relaxed), context::thread_pointer());
+    let (kept, first_thread) = (KEPT.load(Relaxed), thread_pointer::get());
     // SAFETY: passed on to the caller.
     unsafe {
         sys::STAND_IN.update(|stand_in| *stand_in = Some(kernel::serve));
@@ -109,7 +110,7 @@ unsafe fn execute() -> bool {
         (*kept).is_executing = true;
         context::switch(&raw mut (*kept).carrier, (*kept).program);
         (*kept).is_executing = false;
-        context::set_thread_pointer(first_thread);
+        thread_pointer::set(first_thread);
         SELECTOR.store(0, Relaxed);
         sys::STAND_IN.update(|stand_in| *stand_in = None);
     }
@@ -153,7 +154,7 @@ extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, context: *mut
         (libc::SIGSEGV, SEGV_ACCERR) => with_snapshot(|snapshot| snapshot.open(address, is_write)),
         _ => handlers::diverts(signal, code, machine),
     };
-    if !goes_on {
+    if !goes_on && !thread_pointer::mend(signal, machine) {
         decline();
     }
 }

@@ -9,7 +9,7 @@ use core::ffi::c_int;
 
 use irs_sched::Thread;
 
-use super::{context, decline};
+use super::{context, decline, thread_pointer};
 use crate::os::lock::Mutex;
 
 /// What libc's `pthread_create` asks of `clone`.
@@ -62,13 +62,7 @@ pub const NO_SIGNAL_STACK: [usize; 3] = [0, libc::SS_DISABLE as usize, 0];
 
 /// Makes the caller the first fiber.
 pub fn adopt(id: i32, signal_mask: u64, signal_stack: [usize; 3]) {
-    let first = Fiber {
-        thread_pointer: context::thread_pointer(),
-        id,
-        signal_mask,
-        signal_stack,
-        ..Fiber::default()
-    };
+    let first = Fiber { id, signal_mask, signal_stack, ..Fiber::default() };
     FIBERS.lock().all = [Fiber::default(), first].into();
 }
 
@@ -125,11 +119,12 @@ pub fn wait() {
         decline()
     };
     fibers.all[next as usize].stack_pointer = 0;
+    fibers.all[me as usize].thread_pointer = thread_pointer::get();
     let place = &raw mut fibers.all[me as usize].stack_pointer;
     drop(fibers);
     // SAFETY: a fiber has a stack pointer only while it waits, and `place` is written before any other runs.
     unsafe {
-        context::set_thread_pointer(thread_pointer);
+        thread_pointer::set(thread_pointer);
         context::switch(place, stack_pointer);
     }
 }
