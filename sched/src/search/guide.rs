@@ -237,6 +237,14 @@ impl Guide {
         let ready = self.ready.iter().copied();
         let busy = ready.clone().filter(|&thread| !self.is_idle(thread));
         let is_others_turn = self.position % FAIRNESS == FAIRNESS - 1;
+        // Under this strategy the first of these has the highest priority, unless it is deferred.
+        if self.strategy == Strategy::Steady && self.focus.keys.is_empty() && !is_others_turn {
+            let last = self.ready.binary_search(&self.last).is_ok().then_some(self.last);
+            let first = last.or(self.ready.first().copied());
+            if let Some(thread) = first.filter(|&it| !self.is_idle(it) && self.seniority(it) == usize::MAX) {
+                return Some(thread);
+            }
+        }
         let preferred = busy
             .max_by_key(|&thread| (self.seniority(thread), self.priority(thread)))
             .filter(|_| !is_others_turn);

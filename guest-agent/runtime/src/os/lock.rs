@@ -11,6 +11,13 @@ const FREE: u32 = 0;
 const HELD: u32 = 1;
 const CONTENDED: u32 = 2;
 
+/// With a stand-in for the kernel there is one thread, and no handler of the program's runs. Under emulation it is then
+/// worth sparing the atomic instructions.
+#[inline(always)]
+fn is_alone() -> bool {
+    sys::STAND_IN.get().is_some()
+}
+
 pub struct Mutex<T> {
     state: AtomicU32,
     value: UnsafeCell<T>,
@@ -40,6 +47,9 @@ impl<T> Mutex<T> {
 
     #[inline]
     fn try_take(&self) -> bool {
+        if is_alone() {
+            return self.state.load(Relaxed) == FREE && (self.state.store(HELD, Relaxed), true).1;
+        }
         self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
     }
 
@@ -83,7 +93,9 @@ impl<T> DerefMut for MutexGuard<T> {
 impl<T> Drop for MutexGuard<T> {
     #[inline]
     fn drop(&mut self) {
-        if self.0.state.swap(FREE, Release) == CONTENDED {
+        if is_alone() {
+            self.0.state.store(FREE, Relaxed);
+        } else if self.0.state.swap(FREE, Release) == CONTENDED {
             sys::futex_wake(&self.0.state);
         }
     }

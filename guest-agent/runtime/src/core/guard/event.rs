@@ -329,7 +329,7 @@ impl RuntimeGuard {
         self.outcome = outcome;
         let traded = self.count(kind, memory.first().map_or(0, |access| access.size), touched, follows);
         for mode in modes {
-            let objects = &[&touched[..], &[traded]].concat();
+            let objects = &core::array::from_fn::<_, 7, _>(|at| touched.get(at).copied().unwrap_or(traded));
             mode.counted(self, &Counted { kind, memory, limits, objects, follows, facts });
         }
         Ok(())

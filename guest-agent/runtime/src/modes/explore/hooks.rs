@@ -190,7 +190,8 @@ fn log_done(runtime: &mut RuntimeGuard, done: &Counted) {
         (it.found, done.limits.deadline.is_some_and(|deadline| it.time.end_wait(me, deadline.at)))
     });
     let (me, kind) = (runtime.me.number, done.kind);
-    let mut touches: Vec<_> = done.memory.iter().map(super::touch_of).collect();
+    let mut touches = Vec::with_capacity(4);
+    touches.extend(done.memory.iter().map(super::touch_of));
     // A failed compare-and-swap, or any other that changed nothing, is as good as a read.
     if kind == Kind::AtomicWrite && atomic_value(kind, done.memory) == found {
         touches.iter_mut().for_each(|touch| touch.how = Use::Read);

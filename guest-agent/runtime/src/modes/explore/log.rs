@@ -40,19 +40,15 @@ impl Log {
     }
 
     /// Adds all of `words`, or none.
-    pub fn append(&self, mut words: impl Iterator<Item = u64>) {
+    pub fn append(&self, words: impl Iterator<Item = u64>) {
         if self.is_cut_short() {
             return;
         }
-        let length = self.length();
-        let added = self.words[length..]
-            .iter()
-            .zip(&mut words)
-            .map(|(place, word)| place.store(word, Relaxed))
-            .count();
-        match words.next() {
-            None => self.truncate(length + added),
-            Some(_) => self.is_cut_short.store(true, Relaxed),
+        let store =
+            |at: usize, word| (self.words.get(at).inspect(|place| place.store(word, Relaxed)), at + 1).1;
+        match words.fold(self.length(), store) {
+            length @ ..=LOG_WORDS => self.truncate(length),
+            _ => self.is_cut_short.store(true, Relaxed),
         }
     }
 

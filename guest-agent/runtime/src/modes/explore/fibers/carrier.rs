@@ -147,8 +147,8 @@ struct Reports {
 
 impl Reports {
     fn add(&mut self, report: impl Iterator<Item = u64>) {
-        let length =
-            self.words[self.length + 1..].iter_mut().zip(report).map(|(place, word)| *place = word).count();
+        let room = &mut self.words[self.length + 1..];
+        let length = report.fold(0, |at, word| (room[at] = word, at + 1).1);
         self.words[self.length] = length as u64 | search::IN_FIBERS;
         self.length += 1 + length;
     }

@@ -30,6 +30,8 @@ struct Page {
     /// What the kernel allows now.
     access: Access,
     is_copied: bool,
+    /// Whether the copy is all zeroes, as that of a stack is.
+    is_blank: bool,
 }
 
 #[repr(C, align(4096))]
@@ -79,8 +81,8 @@ impl Snapshot {
     pub fn open(&mut self, address: usize, is_write: bool) -> bool {
         let address = address / PAGE * PAGE;
         let index = self.pages[..self.page_count].iter().position(|page| page.address == address);
-        let page =
-            index.map_or(Page { address, access: Access::Forbidden, is_copied: false }, |it| self.pages[it]);
+        let closed = Page { address, access: Access::Forbidden, is_copied: false, is_blank: false };
+        let mut page = index.map_or(closed, |index| self.pages[index]);
         let access = if is_write { Access::Write } else { Access::Read };
         let mut changes = self.changes[..self.change_count].iter();
         let allowed = changes.rfind(|it| (it.0..it.1).contains(&address)).map_or(Access::Write, |it| it.2);
@@ -93,8 +95,10 @@ impl Snapshot {
         if is_write && !page.is_copied {
             // SAFETY: the page can be read now.
             unsafe { copy_page(address, (&raw mut self.copies[index]).addr()) };
+            (page.is_copied, page.is_blank) =
+                (true, self.copies[index].0.iter().fold(0, |all, byte| all | byte) == 0);
         }
-        self.pages[index] = Page { address, access, is_copied: page.is_copied || is_write };
+        self.pages[index] = Page { access, ..page };
         self.page_count = self.page_count.max(index + 1);
         true
     }
@@ -113,7 +117,13 @@ impl Snapshot {
             }
             page.access = Access::Write;
             // SAFETY: passed on to the caller.
-            unsafe { copy_page((&raw const *copy).addr(), page.address) };
+            unsafe {
+                if page.is_blank {
+                    clear_page(page.address)
+                } else {
+                    copy_page((&raw const *copy).addr(), page.address)
+                }
+            }
         }
         true
     }
@@ -166,7 +176,7 @@ impl Snapshot {
             && unused.iter().any(is_within)
             && written.all(|page| {
                 // SAFETY: passed on to the caller.
-                let clear = || unsafe { (page.address as *mut Contents).write_bytes(0, 1) };
+                let clear = || unsafe { clear_page(page.address) };
                 (page.access == Access::Write).then(clear).is_some()
             })
     }
@@ -200,6 +210,27 @@ unsafe fn copy_page(from: usize, to: usize) {
             "jnz 2b",
             from = inout(reg) from => _,
             to = inout(reg) to => _,
+            out("xmm0") _,
+            options(nostack),
+        );
+    }
+}
+
+unsafe fn clear_page(page: usize) {
+    // SAFETY: the caller gives a page.
+    unsafe {
+        asm!(
+            "xorps xmm0, xmm0",
+            "2:",
+            ".set .Lirs_offset, 0",
+            ".rept 32",
+            "movaps [{page} + .Lirs_offset], xmm0",
+            ".set .Lirs_offset, .Lirs_offset + 16",
+            ".endr",
+            "add {page}, 512",
+            "test {page}, 4095",
+            "jnz 2b",
+            page = inout(reg) page => _,
             out("xmm0") _,
             options(nostack),
         );
