@@ -60,7 +60,8 @@ pub struct Engine {
     gates: Gates,
     timers: Timers,
     wakeups: PendingWakeups,
-    to_wake: Vec<Thread>,
+    /// The latest is apart, which mostly spares the threads another cache line.
+    to_wake: (Option<Thread>, Vec<Thread>),
     changes: u64,
 }
 
@@ -76,7 +77,7 @@ impl Default for Engine {
             gates: Gates::default(),
             timers: Timers::default(),
             wakeups: PendingWakeups::default(),
-            to_wake: Vec::new(),
+            to_wake: (None, Vec::new()),
             changes: 0,
         }
     }
@@ -151,7 +152,7 @@ impl Engine {
     }
 
     pub fn next_to_wake(&mut self) -> Option<Thread> {
-        self.to_wake.pop()
+        self.to_wake.0.take().or_else(|| self.to_wake.1.pop())
     }
 
     /// A running thread stops.
@@ -242,17 +243,23 @@ impl Engine {
         self.decide();
     }
 
+    fn note_to_wake(&mut self, thread: Thread) {
+        if let Some(earlier) = self.to_wake.0.replace(thread) {
+            self.to_wake.1.push(earlier);
+        }
+    }
+
     fn decide(&mut self) {
         while let Some(decision) = self.policy.decide() {
             match decision {
                 Decision::Turn(thread) => {
                     self.members[thread as usize].state = State::HasTurn;
-                    self.to_wake.push(thread);
+                    self.note_to_wake(thread);
                 }
                 Decision::Run(thread, budget) => {
                     let member = &mut self.members[thread as usize];
                     (member.state, member.budget) = (State::Running, budget);
-                    self.to_wake.push(thread);
+                    self.note_to_wake(thread);
                 }
                 Decision::Elapsed(accesses) => {
                     self.timers.charge_accesses(accesses);

@@ -10,12 +10,21 @@ use crate::Thread;
 pub struct Free {
     holder: Option<Thread>,
     waiting: Vec<Thread>,
+    /// There is seldom more than one, and each cache line that threads pass to and fro costs a replay dearly.
+    first_decision: Option<Decision>,
     decisions: VecDeque<Decision>,
 }
 
 impl Free {
     fn run(&mut self, thread: Thread) {
-        self.decisions.push_back(Decision::Run(thread, UNLIMITED));
+        self.add(Decision::Run(thread, UNLIMITED));
+    }
+
+    fn add(&mut self, decision: Decision) {
+        match self.first_decision {
+            None if self.decisions.is_empty() => self.first_decision = Some(decision),
+            _ => self.decisions.push_back(decision),
+        }
     }
 }
 
@@ -30,7 +39,7 @@ impl Policy for Free {
             (Request::Turn(_), Some(_)) => self.waiting.push(thread),
             (Request::Turn(_), None) => {
                 self.holder = Some(thread);
-                self.decisions.push_back(Decision::Turn(thread));
+                self.add(Decision::Turn(thread));
             }
         }
     }
@@ -49,6 +58,6 @@ impl Policy for Free {
     }
 
     fn decide(&mut self) -> Option<Decision> {
-        self.decisions.pop_front()
+        self.first_decision.take().or_else(|| self.decisions.pop_front())
     }
 }

@@ -299,6 +299,12 @@ pub fn next_entry(me: &ThreadState) -> u64 {
 
 impl Drop for RuntimeGuard {
     fn drop(&mut self) {
+        // A thread that waits for this event would at once want the lock.
+        let run = run::get();
+        if run.plan_is_given && run.runs_freely() && !run.needs(Needs::ORDERINGS | Needs::TURN_HOOKS) {
+            self.give_back_turn();
+            self.unlock();
+        }
         self.complete();
         self.leave(None);
     }
