@@ -4,12 +4,8 @@
 
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec;
-use alloc::vec::Vec;
 
-use hashbrown::HashMap;
-use rustc_hash::FxBuildHasher;
-
-use super::history::Cells;
+use super::cells::Cells;
 use super::{Place, Step, Touch, Use};
 use crate::Kind;
 use crate::engine::Object;
@@ -17,7 +13,9 @@ use crate::memory::{Atomic, Clock, DEPTH, Operation, ThreadClocks};
 
 /// Calls `found` with the earlier step, the later step and the later one's touch.
 pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Step, &'a Touch)) {
-    if !may_have_races(steps) {
+    let is_plain_access = |step: &Step, touch: &Touch| is_plain(step) && touch.place.is_memory();
+    let mut cells = Cells::<(&Step, u8, bool)>::of(&steps[lone_steps(steps)..], is_plain_access);
+    if cells.is_empty() {
         return;
     }
     let width = steps.iter().map(|step| step.thread as usize + 1).max().unwrap_or(0);
@@ -27,7 +25,6 @@ pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Ste
     let mut locations = Locations::default();
     let mut causes: BTreeMap<_, _> =
         steps.iter().filter_map(|step| Some((step.cause?, Clock::default()))).collect();
-    let mut cells = Cells::<(&Step, u8, bool)>::default();
     for step in steps {
         let clocks = &mut threads[step.thread as usize];
         clocks.now.set(step.thread, step.ordinal);
@@ -50,15 +47,14 @@ pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Ste
                 }
             }
         }
-        causes.entry(step.stamp()).and_modify(|cause| cause.clone_from(clock));
+        causes.get_mut(&step.stamp()).into_iter().for_each(|cause| cause.clone_from(clock));
 
         // The write that a read carries along was a step already.
         let is_own =
             |touch: &&Touch| touch.place.is_memory() && !(step.kind == Kind::Read && touch.how.changes());
         for touch in step.touches.iter().filter(is_own) {
             let writes = touch.how.changes();
-            for (cell, bytes) in touch.place.cells() {
-                let users = cells.entry(cell).or_default();
+            cells.for_each_in(touch.place, |bytes, users| {
                 users.retain(|&(other, theirs, wrote)| {
                     let is_ordered = clock.of(other.thread) >= other.ordinal;
                     if !is_ordered
@@ -74,30 +70,18 @@ pub fn data_races<'a>(steps: &'a [Step], mut found: impl FnMut(&'a Step, &'a Ste
                         && (is_plain(step) || !is_plain(other)))
                 });
                 users.push((step, bytes, writes));
-            }
+            });
         }
     }
 }
 
-/// Whether any cell has two threads, a write and a plain access. What comes before the first thread races with nothing.
-fn may_have_races(steps: &[Step]) -> bool {
+/// How many steps come before the first thread is created, and so race with nothing.
+fn lone_steps(steps: &[Step]) -> usize {
     let first = steps.first().map(|step| step.thread);
-    let lone =
-        steps.iter().take_while(|step| step.kind != Kind::Create && Some(step.thread) == first).count();
     // A thread that we did not create comes after nothing.
     let is_created = |step: &Step| step.ordinal > 1 || Some(step.thread) == first || step.cause.is_some();
-    let steps = &steps[if steps.iter().all(is_created) { lone } else { 0 }..];
-    let mut cells = HashMap::with_capacity_and_hasher(steps.len(), FxBuildHasher);
-    steps.iter().any(|step| {
-        step.touches.iter().filter(|touch| touch.place.is_memory()).any(|touch| {
-            touch.place.cells().any(|(cell, _)| {
-                let (thread, marks) = cells.entry(cell).or_insert((step.thread, [false; 3]));
-                let news = [*thread != step.thread, touch.how.changes(), is_plain(step)];
-                marks.iter_mut().zip(news).for_each(|(mark, is_new)| *mark |= is_new);
-                *marks == [true; 3]
-            })
-        })
-    })
+    let lone = steps.iter().take_while(|step| step.kind != Kind::Create && Some(step.thread) == first);
+    if steps.iter().all(is_created) { lone.count() } else { 0 }
 }
 
 /// By address: its last store's place, and what its recent stores released, the latest first.
@@ -115,8 +99,7 @@ impl Locations {
         }
         // Sizes may be mixed: the guard of a C++ static is set as a word, and tested as a byte.
         let near = self.0.range(address.saturating_sub(Self::WIDEST)..address + Self::WIDEST);
-        let overlapping: Vec<_> =
-            near.filter(|(_, (other, _))| other.overlaps(place) && operation.reads()).collect();
+        let overlapping = near.filter(|(_, (other, _))| other.overlaps(place) && operation.reads());
         let mut seen = Clock::default();
         for (&start, (_, stores)) in overlapping {
             stores.get(if start == address { age.into() } else { 0 }).inspect(|released| seen.join(released));

@@ -3,14 +3,11 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use hashbrown::HashMap;
 use irs_trace::Constraint;
-use rustc_hash::FxBuildHasher;
 
+use super::cells::Cells;
 use super::{Status, Step, Touch, Use};
 use crate::{Kind, Rng, Stamp};
-
-pub(super) type Cells<T> = HashMap<u64, Vec<T>, FxBuildHasher>;
 
 pub struct History<'a> {
     pub steps: &'a [Step],
@@ -35,8 +32,7 @@ impl<'a> History<'a> {
             rivals_from: Vec::with_capacity(steps.len() + 1),
         };
         history.rivals_from.push(0);
-        let (mut cells, mut rivals, mut last_global) = (Cells::default(), Vec::new(), None);
-        cells.reserve(steps.len());
+        let (mut cells, mut rivals, mut last_global) = (Cells::of(steps, |_, _| true), Vec::new(), None);
         for (index, step) in steps.iter().enumerate() {
             rivals.extend(last_global);
             step.touches.iter().for_each(|touch| note_touch(&mut cells, index, steps, touch, &mut rivals));
@@ -185,8 +181,7 @@ fn note_touch(
     rivals: &mut Vec<usize>,
 ) {
     let changes = touch.how.changes();
-    for (cell, bytes) in touch.place.cells() {
-        let users = cells.entry(cell).or_default();
+    cells.for_each_in(touch.place, |bytes, users| {
         users.retain_mut(|(other, theirs, changed)| {
             if bytes & *theirs != 0 && (changes || *changed) && rivals.last() != Some(other) {
                 rivals.push(*other);
@@ -197,5 +192,5 @@ fn note_touch(
             *theirs != 0
         });
         users.push((index, bytes, changes));
-    }
+    });
 }

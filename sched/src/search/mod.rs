@@ -4,6 +4,7 @@
 //! the program, and each event is logged as a [`Step`]. Outside, a [`History`] finds which steps depend on
 //! which, and from that follow the next order of [`Dpor`], the [`data_races`] and the traces.
 
+mod cells;
 mod choices;
 mod conflicts;
 mod data_races;
