@@ -143,6 +143,16 @@ fn gdb_goes_back_from_a_crash_to_a_breakpoint_and_stays_on_the_recorded_run() {
 }
 
 #[test]
+fn a_breakpoint_in_a_spin_does_not_keep_gdb_from_going_back() {
+    if soak(false, true) && has_lockstep() && has(&["gdb"]) {
+        let spin = line_of("lockstep/spinning.c", "spin");
+        let commands = "break printf\ncontinue\nbreak look\nreverse-continue\nbacktrace\ndelete\ncontinue";
+        let transcript = debug(run("", &compile("lockstep/spinning.c", &["cc"])), commands);
+        transcript.shows(&["Breakpoint 1, ", "Breakpoint 2, look", &spin, "exited normally"]).expect(0);
+    }
+}
+
+#[test]
 fn what_cannot_work_in_lockstep_is_refused() {
     if has_kvm() {
         on(2, &format!("{} -- true", stock_kernel())).finish().expect(125).says("irs-vmm kernel build");
@@ -207,7 +217,7 @@ fn a_kvm_like_hardware_repeats_with_no_condition() {
         (compile("lockstep/spinning.c", &["cc"]), repository("examples/traces/fibonacci-take-turns.vc"));
     let (files, directory) =
         ([&*kernel, &FOLDER.join("static_order"), &spinning, &marked("fibonacci"), &trace], scratch());
-    let done = rig::run(script, &files, directory.path()).finish();
+    let done = rig::run(script, &files, directory.path()).limit(900).finish();
     assert_eq!(done.expect(0).says(FIBONACCI).stderr().matches("as did its memory").count(), 2, "{done}");
     assert!(done.stdout().lines().collect::<BTreeSet<_>>().len() > 1, "{done}");
 }

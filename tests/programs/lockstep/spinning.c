@@ -18,7 +18,7 @@ static void *pass(void *argument) {
         if (own == 0)
             while (token % THREADS != own) __builtin_ia32_pause();
         else if (own == 1)
-            while (look() != own) {}
+            while (look() != own) {} /* @spin */
         else
             /* Its memory comes round only every other time. */
             for (volatile int side = 0; token % THREADS != own; side ^= 1) {}

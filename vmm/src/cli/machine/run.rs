@@ -236,7 +236,10 @@ impl Invocation<'_> {
         let is_cut =
             !is_end_of_recording && matches!(outcome.ending, Ending::TimedOut | Ending::Interrupted(_));
         let cut = is_cut.then(|| {
-            let help = "a run that --record has saved replays up to the same instruction";
+            let help = match machine.accel {
+                Accel::Qemu => "a run that --record has saved replays up to the same instruction",
+                Accel::Kvm => "a run that --record has saved replays up to its last check",
+            };
             Doubt::new("cut-short", "the host ended the run, at a moment of its own", help)
         });
         let differs = second.and_then(Result::err).map(|departure| {

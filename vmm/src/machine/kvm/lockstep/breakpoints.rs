@@ -11,6 +11,7 @@ use vm_memory::{Bytes, GuestAddress};
 
 use super::board::{Board, Word};
 use super::pages::Pages;
+use super::spin;
 use super::trap::{self, Originals, Stepper};
 use crate::machine::kvm::error::{Attempt, Error};
 use crate::machine::kvm::memory::Memory;
@@ -53,6 +54,10 @@ pub struct Breakpoints {
     counts: HashMap<u64, u64>,
     /// A thread whose instruction at this address has faulted, and which will come to it again.
     repeating: Option<(u32, u64)>,
+    /// The state at the last hit of this turn whose number was a power of two.
+    milestone: Option<(kvm_regs, Option<blake3::Hash>)>,
+    /// The points that were left at the last hit.
+    budget: u64,
     planted: Vec<u64>,
     originals: Originals,
 }
@@ -68,6 +73,8 @@ impl Breakpoints {
             turn: (0, 0),
             counts: HashMap::new(),
             repeating: None,
+            milestone: None,
+            budget: 0,
             planted: Vec::new(),
             originals: Originals::default(),
         }
@@ -76,6 +83,7 @@ impl Breakpoints {
     pub(super) fn begin_turn(&mut self, thread: u32, stops: u64) {
         self.turn = (thread, stops);
         self.counts.clear();
+        self.milestone = None;
     }
 
     /// Code that is not mapped yet is reached only by way of a page fault, and so of another turn.
@@ -135,11 +143,33 @@ impl Breakpoints {
         trap::return_to_program(vcpu, &registers, &of_program(system))?;
         let mut has_passed = false;
         if let Some(mut stepper) = Stepper::begin(vcpu, memory, board)? {
+            // A spin would hit for ever. Without breakpoints it is set aside as in the recorded run.
+            if self.has_come_round(&stepper, board)? {
+                return stepper.resume();
+            }
             has_passed = stepper.step()?;
             self.repeating = stepper.has_faulted.then_some((self.turn.0, registers.rip)).or(self.repeating);
             stepper.resume()?;
         }
         self.plant(vcpu, memory, board, (!has_passed).then_some(registers.rip))
+    }
+
+    fn has_come_round(&mut self, stepper: &Stepper, board: &Board) -> Result<bool, Error> {
+        if matches!(self.goal, Goal::At(hit) | Goal::After(hit) if hit.stops == self.turn.1) {
+            return Ok(false);
+        }
+        // A loop with hooks ends its turn by itself.
+        let has_hooks = std::mem::replace(&mut self.budget, board.get(Word::Budget)) != self.budget;
+        if let Some((_, Some(hash))) = self.milestone.filter(|it| it.0 == stepper.registers && !has_hooks)
+            && spin::hash_state(stepper, board)? == Some(hash)
+        {
+            return Ok(true);
+        }
+        if has_hooks || self.counts.values().sum::<u64>().is_power_of_two() {
+            let hash = if has_hooks { None } else { spin::hash_state(stepper, board)? };
+            self.milestone = Some((stepper.registers, hash));
+        }
+        Ok(false)
     }
 
     fn is_goal(&mut self, address: u64) -> bool {

@@ -139,7 +139,7 @@ fn go_round(stepper: &mut Stepper, board: &Board, steps: usize) -> Result<Option
     Ok(None)
 }
 
-fn hash_state(stepper: &Stepper, board: &Board) -> Result<Option<blake3::Hash>, Error> {
+pub fn hash_state(stepper: &Stepper, board: &Board) -> Result<Option<blake3::Hash>, Error> {
     let mut vectors = stepper.vcpu.get_xsave().to("read a vCPU's vector registers")?.region;
     vectors[XSAVE_HEADER].fill(0);
     let mut hasher = blake3::Hasher::new();
