@@ -46,6 +46,7 @@ fn each_planted_bug_is_found_and_shrunk_and_replays_and_its_twin_passes() {
             irs_vmm(&format!(
                 "explore -j2 --runs {runs} --run-timeout 120 --record {path} {options} -- {command}"
             ))
+            .limit(soak(600, 1800))
             .finish()
         };
         let found = explore(300, buggy);
@@ -69,6 +70,19 @@ fn each_planted_bug_is_found_and_shrunk_and_replays_and_its_twin_passes() {
         }
         let passed = explore(soak(6, if is_slow { 6 } else { 30 }), twin);
         assert_eq!(passed.expect(0).says("search incomplete").report("outcome"), "incomplete");
+    }
+}
+
+#[test]
+fn shrinking_that_has_no_time_says_so_and_keeps_a_failing_run() {
+    if has(&[]) {
+        let folder = scratch();
+        let path = folder.path().join("bug.vc");
+        irs_vmm(&format!("explore --shrink-timeout 0 --record {} -- ./tight_loop", path.display()))
+            .finish()
+            .expect(1)
+            .says("shrinking ended at --shrink-timeout")
+            .says("and its replay agreed");
     }
 }
 

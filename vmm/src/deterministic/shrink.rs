@@ -4,11 +4,14 @@
 //! other work to do on the way. So a candidate that passes is also tried with its counts nudged. And a
 //! preemption may cause a system call, such as a signal's return, so the task's later ones are also tried one call earlier.
 
+use std::time::Instant;
+
 use irs_trace::machine::{Ending as Symptom, Preemption};
 
 use super::point::in_order;
 use super::search::Search;
 use super::{Outcome, Plan, Stop, recorded_ending};
+use crate::explore::Effort;
 use crate::session::Ending;
 
 const MOST_RUNS: u32 = 400;
@@ -24,13 +27,25 @@ pub struct Shrinker<'a> {
     symptom: Symptom,
     /// The smallest failing run so far.
     pub best: Outcome,
+    pub is_out_of_time: bool,
+    effort: Effort<'a>,
+    start: Instant,
     runs: u32,
     hangs: u32,
 }
 
 impl<'a> Shrinker<'a> {
-    pub fn new(search: &'a Search<'a>, symptom: Symptom, best: Outcome) -> Self {
-        Self { search, symptom, best, runs: 0, hangs: 0 }
+    pub fn new(search: &'a Search<'a>, symptom: Symptom, best: Outcome, effort: Effort<'a>) -> Self {
+        Self {
+            search,
+            symptom,
+            best,
+            is_out_of_time: false,
+            effort,
+            start: Instant::now(),
+            runs: 0,
+            hangs: 0,
+        }
     }
 
     /// [`Self::best`] is a failing run whatever this returns.
@@ -107,10 +122,12 @@ impl<'a> Shrinker<'a> {
 
     /// If it fails in the same way, it is the best from now on.
     fn fails(&mut self, preemptions: Vec<Preemption>) -> Result<bool, Stop> {
-        if self.runs >= MOST_RUNS || self.hangs >= MOST_HANGS {
+        self.is_out_of_time = self.start.elapsed() >= self.effort.limit;
+        if self.is_out_of_time || self.runs >= MOST_RUNS || self.hangs >= MOST_HANGS {
             return Ok(false);
         }
         self.runs += 1;
+        (self.effort.progress)(in_order(&self.best.preemptions).len());
         let plan = Plan { seed: self.best.seed, preemptions: Some(preemptions) };
         let outcome = self.search.machine.run(self.search.setup(plan))?;
         self.hangs += u32::from(matches!(outcome.ending, Ending::TimedOut));

@@ -26,6 +26,8 @@ use crate::shell::quoted;
 use crate::text_output;
 use crate::trace_file::abridge;
 
+const USUAL_SHRINK_SECONDS: u32 = 120;
+
 const LINES_SHOWN: usize = 12;
 
 #[derive(Default)]
@@ -177,7 +179,10 @@ fn shrink(options: &Options, search: &Search, found: &Found) -> (Shrunk, Vec<Sta
         runs += 1;
         line.show(|| format!("shrinking: {left} orderings left after {runs} runs"));
     };
-    let effort = Effort { limit: Duration::from_secs(options.shrink_timeout.into()), progress };
+    let effort = Effort {
+        limit: Duration::from_secs(options.shrink_timeout.unwrap_or(USUAL_SHRINK_SECONDS).into()),
+        progress,
+    };
     explore::shrink_with_loads(search.pool, &found.execution, found.symptom, options.seed, effort)
 }
 

@@ -56,7 +56,17 @@ impl Options {
             deadline: None,
         };
         let (command, guest, reporter) = (&self.command, &self.guest, self.reporter);
-        let (record, report) = (self.record.as_ref(), self.report.as_ref());
-        machine::run(&machine::Options { command, guest, settings, input, record, report, reporter })
+        let (record, report, shrink_timeout) =
+            (self.record.as_ref(), self.report.as_ref(), self.shrink_timeout);
+        machine::run(&machine::Options {
+            command,
+            guest,
+            settings,
+            input,
+            record,
+            shrink_timeout,
+            report,
+            reporter,
+        })
     }
 }

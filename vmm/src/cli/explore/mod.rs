@@ -2,7 +2,7 @@
 
 pub mod failures;
 mod level;
-mod progress;
+pub(super) mod progress;
 mod replay;
 mod series;
 pub mod shards;
@@ -82,9 +82,9 @@ pub struct Options {
     /// An execution that takes longer than this has failed
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
     run_timeout: u32,
-    /// Stop shrinking a failure after this long, and take as long again at most to confirm it
-    #[arg(long, value_name = "SECONDS", default_value_t = 120)]
-    shrink_timeout: u32,
+    /// Stop shrinking a failure after this long, and take as long again at most to confirm it [default: 120; 900 on the machine]
+    #[arg(long, value_name = "SECONDS")]
+    shrink_timeout: Option<u32>,
     /// How many machines run executions side by side
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=256))]
     jobs: u32,

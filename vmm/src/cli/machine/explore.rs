@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use irs_trace::machine::{Ending as Symptom, Recording};
 
 use super::{Prepared, counted, prepare};
+use crate::cli::explore::progress::Progress;
 use crate::cli::explore::{EXIT_FOUND, failures};
 use crate::cli::run::announce;
 use crate::cli::{EXIT_FAILURE, Reporter, guest, say};
@@ -18,12 +19,14 @@ use crate::deterministic::shrink::Shrinker;
 use crate::deterministic::{Accel, Machine, Outcome, Setup, Stop, input, recorded_ending, tell_preemption};
 use crate::doubt::{self, Doubt};
 use crate::error::Failure;
+use crate::explore::Effort;
 use crate::report::{self, FailureReport, QualifiedReport, SearchReport};
 use crate::session::Ending;
 use crate::text_output;
 use crate::trace_file::abridge;
 
 pub const USUAL_RUNS: u64 = 1000;
+const USUAL_SHRINK_SECONDS: u32 = 900;
 /// Finding a preemption's line takes a replay.
 const PREEMPTIONS_TOLD: usize = 12;
 
@@ -34,6 +37,7 @@ pub struct Options<'a> {
     pub settings: Settings,
     pub input: &'a [u8],
     pub record: Option<&'a PathBuf>,
+    pub shrink_timeout: Option<u32>,
     pub report: Option<&'a PathBuf>,
     pub reporter: Reporter,
 }
@@ -172,11 +176,7 @@ fn save(
         say(format_args!("irs-vmm: run {run} failed{others}: {}", name_of(symptom)));
     }
     let before = in_order(&outcome.preemptions).len();
-    let mut shrinker = Shrinker::new(search, symptom, outcome);
-    if stop.is_none() {
-        *stop = shrinker.shrink().err();
-    }
-    let outcome = shrinker.best;
+    let outcome = if stop.is_none() { shrink(options, search, symptom, outcome, stop) } else { outcome };
     // With the stream closed there is nobody to tell.
     let _ = io::stdout().write_all(&outcome.output).and_then(|()| io::stdout().flush());
     outcome.activities.iter().for_each(|line| say(format_args!("  {line}")));
@@ -218,6 +218,29 @@ fn save(
         confirmed,
         orderings,
     })
+}
+
+fn shrink(
+    options: &Options,
+    search: &Search,
+    symptom: Symptom,
+    outcome: Outcome,
+    stop: &mut Option<Stop>,
+) -> Outcome {
+    let (mut line, mut runs) = (Progress::new(options.reporter), 0);
+    let progress = &mut |left| {
+        runs += 1;
+        line.show(|| format!("shrinking: {left} preemptions left after {runs} runs"));
+    };
+    let limit = Duration::from_secs(options.shrink_timeout.unwrap_or(USUAL_SHRINK_SECONDS).into());
+    let mut shrinker = Shrinker::new(search, symptom, outcome, Effort { limit, progress });
+    *stop = shrinker.shrink().err();
+    let Shrinker { best, is_out_of_time, .. } = shrinker;
+    drop(line);
+    if is_out_of_time {
+        say("irs-vmm: shrinking ended at --shrink-timeout, so the failure may need fewer preemptions");
+    }
+    best
 }
 
 /// Returns whether a replay agrees, and if so fills in the places of the preemptions.
