@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::backend::Backend;
 use crate::error::Result;
+use crate::load;
 
 /// What one run measured.
 pub struct Sample {
@@ -57,7 +58,7 @@ pub struct Row {
     pub greatest: f64,
     samples: Vec<f64>,
     /// The median of each.
-    counts: BTreeMap<&'static str, f64>,
+    pub counts: BTreeMap<&'static str, f64>,
 }
 
 /// Runs cases in turn, round after round, so that a drifting machine treats all alike. Gives each one's results.
@@ -66,6 +67,7 @@ pub fn interleave<T>(cases: usize, rounds: u32, run: impl Fn(usize) -> Result<T>
     for round in 0..rounds as usize {
         // Each round starts one case later, so that none always has the same place.
         for index in (0..cases).map(|place| (place + round) % cases) {
+            load::look();
             results[index].push(run(index)?);
         }
     }
@@ -89,8 +91,13 @@ impl Figure {
 
 /// The first round warms up and does not count.
 pub fn measure(cases: &[Case], repeats: u32) -> Result<Vec<Row>> {
-    let samples = interleave(cases.len(), 1 + repeats, |index| (cases[index].run)())?;
-    let row = |(case, samples): (&Case, &Vec<Sample>)| Row::new(&case.label, case.backend, &samples[1..]);
+    measure_after(1, cases, repeats)
+}
+
+pub fn measure_after(warm_ups: usize, cases: &[Case], repeats: u32) -> Result<Vec<Row>> {
+    let samples = interleave(cases.len(), warm_ups as u32 + repeats, |index| (cases[index].run)())?;
+    let row =
+        |(case, samples): (&Case, &Vec<Sample>)| Row::new(&case.label, case.backend, &samples[warm_ups..]);
     Ok(cases.iter().zip(&samples).map(row).collect())
 }
 

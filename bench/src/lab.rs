@@ -21,8 +21,10 @@ pub struct Lab {
     pub quick: bool,
     /// A folder of traces for the thesis's programs.
     pub traces: Option<PathBuf>,
-    /// The only back end for the thesis's programs, as `--accel` names it.
+    /// The only back end for the suites that compare several, as `--accel` names it.
     pub accel: Option<String>,
+    /// Another build of irs-vmm to search beside ours.
+    pub baseline: Option<PathBuf>,
 }
 
 pub fn host_cores() -> usize {
@@ -48,6 +50,7 @@ impl Lab {
             quick,
             traces,
             accel,
+            baseline: None,
         })
     }
 
@@ -106,6 +109,10 @@ impl Lab {
     /// bear.
     pub fn fast_backends(&self) -> impl Iterator<Item = Backend> {
         let kvm = Backend::kvm().filter(|&kvm| !self.quick || kvm != Backend::SoftwareKvm);
-        [Backend::Host].into_iter().chain(kvm)
+        [Backend::Host].into_iter().chain(kvm).filter(|&backend| self.allows(backend))
+    }
+
+    pub fn allows(&self, backend: Backend) -> bool {
+        self.accel.as_deref().is_none_or(|only| backend.accel() == Some(only))
     }
 }

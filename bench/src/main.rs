@@ -1,24 +1,28 @@
-//! Runs the benchmarks, prints their figures, and writes them as JSON and SVG.
+//! Runs the benchmarks, prints their figures, and writes them as JSON and SVG, and into the manual.
 
 mod backend;
 mod chart;
 mod error;
 mod figure;
 mod lab;
+mod load;
+mod page;
 mod run;
 mod suites;
+mod table;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::{env, fs};
 
 use clap::Parser;
 use clap::builder::{PossibleValue, PossibleValuesParser};
-use irs_vmm::cache::atomic;
 use serde_json::json;
 
 use crate::error::{Context, Result};
+use crate::figure::Figure;
 use crate::lab::Lab;
+use crate::page::save;
 use crate::suites::{SUITES, Suite};
 
 /// Measure the irs-vmm that is beside this program
@@ -36,9 +40,15 @@ struct Options {
     /// Use the files PROGRAM-*.vc of DIR for the thesis's programs [default: generate traces of its sizes]
     #[arg(long, value_name = "DIR")]
     traces: Option<PathBuf>,
-    /// Run the thesis's programs on this back end alone [default: on all]
+    /// Keep the suites that compare back ends to this one [default: on all]
     #[arg(long, value_name = "BACKEND", value_parser = ["host", "qemu", "kvm"])]
     accel: Option<String>,
+    /// Search with this other build of irs-vmm too, side by side. It should have its small kernel too
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// Put the tables and charts into docs/performance.md
+    #[arg(long)]
+    write: bool,
     /// Where the JSON and the charts go [default: target/bench]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -63,8 +73,14 @@ fn run_suites(options: Options) -> Result<()> {
     let out = options.out.unwrap_or_else(|| this.ancestors().nth(2).unwrap_or(&this).join("bench"));
     fs::create_dir_all(&out).context(format!("create {}", out.display()))?;
     let repeats = options.repeats.unwrap_or(if options.quick { 2 } else { 5 });
-    let lab =
-        Lab::new(this.with_file_name("irs-vmm"), options.quick, repeats, options.traces, options.accel)?;
+    let mut lab = Lab::new(
+        this.with_file_name("irs-vmm"),
+        options.quick,
+        repeats,
+        options.traces,
+        options.accel.clone(),
+    )?;
+    lab.baseline = options.baseline;
 
     let hardware = hardware();
     println!("{hardware}; medians of {repeats} runs, with the least and the greatest");
@@ -72,18 +88,28 @@ fn run_suites(options: Options) -> Result<()> {
         |suite: &&Suite| options.suites.is_empty() || options.suites.iter().any(|it| it == suite.name);
     for suite in SUITES.iter().filter(chosen) {
         let figures = (suite.run)(&lab)?;
-        for figure in &figures {
-            save(&out.join(format!("{}-{}.svg", suite.name, figure.name)), &chart::svg(figure, &hardware))?;
-        }
-        let results = json!({ "hardware": hardware, "quick": options.quick, "figures": figures });
+        let chart = |figure: &Figure| {
+            (format!("{}-{}.svg", suite.name, figure.name).replace(' ', "-"), chart::svg(figure, &hardware))
+        };
+        let charts: Vec<_> = figures.iter().map(chart).collect();
+        charts.iter().try_for_each(|(name, chart)| save(&out.join(name), chart))?;
+        let load = load::take();
+        let results =
+            json!({ "hardware": hardware, "quick": options.quick, "load": load, "figures": figures });
         save(&out.join(format!("{}.json", suite.name)), &format!("{results:#}\n"))?;
+
+        let quick = if options.quick { "--quick " } else { "" };
+        let accel = options.accel.iter().map(|it| format!("--accel {it} ")).collect::<String>();
+        let load = load.map(|percent| format!(", at {percent}% load")).unwrap_or_default();
+        let tables: String =
+            suite.tables.iter().filter_map(|it| it.of(&figures)).map(|it| it + "\n").collect();
+        if options.write && !tables.is_empty() {
+            let caption = format!("`{quick}{accel}--repeats {repeats} {}`{load}", suite.name);
+            page::write(suite.name, &format!("{caption}\n\n{tables}"), &charts)?;
+        }
     }
     println!("\nJSON and charts are in {}", out.display());
     Ok(())
-}
-
-fn save(path: &Path, text: &str) -> Result<()> {
-    atomic::write(path, text.as_bytes()).context(format!("write {}", path.display()))
 }
 
 fn hardware() -> String {

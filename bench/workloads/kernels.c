@@ -1,4 +1,4 @@
-/* kernels NAME PASSES: two threads that compute and share little.
+/* kernels NAME PASSES: two threads that compute. Only in `contended` do they share much.
  * Prints a checksum, and then the seconds that the passes took after one that warms up. */
 #include <pthread.h>
 #include <stdio.h>
@@ -49,6 +49,13 @@ static void histogram(int self) {
         }
 }
 
+/* Both count into the same 16 cache lines. */
+static void contended(int self) {
+    for (int repeat = 0; repeat < 8; repeat++)
+        for (int cell = self * CELLS / THREADS; cell < (self + 1) * CELLS / THREADS; cell++)
+            __atomic_fetch_add(&histograms[0].counts[keys[cell] >> 24], 1, __ATOMIC_RELAXED);
+}
+
 static double now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
@@ -70,6 +77,7 @@ static void *work(void *argument) {
 int main(int argc, char **argv) {
     if (argc != 3) return 2;
     kernel = !strcmp(argv[1], "matrix") ? matrix : !strcmp(argv[1], "gravity") ? gravity : histogram;
+    if (!strcmp(argv[1], "contended")) kernel = contended;
     passes = atoi(argv[2]);
     for (int cell = 0; cell < N * N; cell++) a[cell / N][cell % N] = cell % 7, b[cell / N][cell % N] = cell % 5;
     for (int body = 0; body < BODIES; body++)

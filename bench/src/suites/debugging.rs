@@ -12,9 +12,14 @@ use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
 use crate::run::Run;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "debugging", about: "reverse-continue at the end of a million events", run };
+pub const SUITE: Suite = Suite {
+    name: "debugging",
+    about: "reverse-continue at the end of a million events",
+    tables: &[Table::new("", "Seconds", Layout::Ratios)],
+    run,
+};
 
 const EVENTS: u64 = 1_000_000;
 const CLOCK: &str = "shell date +clock=%s.%N";
@@ -38,7 +43,7 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
             })
         });
         lab.measure(
-            &backend.label().replace(' ', "-"),
+            &format!("on {}", backend.label()),
             "One command of gdb's, in a run of a million events",
             "s",
             &cases,

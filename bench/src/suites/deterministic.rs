@@ -10,9 +10,14 @@ use crate::error::{Context, Result};
 use crate::figure::{Case, Figure};
 use crate::lab::Lab;
 use crate::run::Run;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "deterministic", about: "The deterministic machine against plain QEMU", run };
+pub const SUITE: Suite = Suite {
+    name: "deterministic",
+    about: "The deterministic machine against plain QEMU",
+    tables: &[Table::new("", "From start to end, s", Layout::List(&[]))],
+    run,
+};
 
 const PLAIN: &str = "--policy=free";
 const MACHINE: &str = "--policy=machine";
@@ -35,7 +40,7 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let input = lab.write("bzip2-input", &text)?;
     let compress = |run: Run| run.argument("-c").argument(input.display());
     let right = compress(lab.run(Backend::Native, &bzip2)).output()?;
-    let work = [("plain", PLAIN), ("machine", MACHINE)]
+    let work = [("plain, bzip2", PLAIN), ("machine, bzip2", MACHINE)]
         .map(|(label, policy)| timed(label, compress(under(policy, &bzip2)), right.clone()));
     Ok(vec![
         lab.measure("start", "A trivial program and a long sleep, from start to end", "s", &starts)?,

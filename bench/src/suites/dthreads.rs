@@ -8,9 +8,17 @@ use crate::backend::Backend;
 use crate::error::{Context, Result};
 use crate::figure::{Case, Figure};
 use crate::lab::Lab;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "dthreads", about: "Dthreads against pthreads, partial parallelisation, and SKIP", run };
+pub const SUITE: Suite = Suite {
+    name: "dthreads",
+    about: "Dthreads against pthreads, partial parallelisation, and SKIP",
+    tables: &[
+        Table::new("views", "Seconds", Layout::Ratios),
+        Table::new("skip", "A long thread beside a short one, s", Layout::Ratios),
+    ],
+    run,
+};
 
 const THREADS: u32 = 2;
 
@@ -48,7 +56,7 @@ fn against_pthreads(lab: &Lab, name: &str, program: &Path, size: u64) -> Result<
             .flat_map(|backend| ["dthreads,-partial", "dthreads"].map(|policy| case(policy, backend))),
     );
     lab.measure(
-        &format!("dthreads-{name}"),
+        &format!("views-{name}"),
         &format!("{name} on {THREADS} threads, the program alone"),
         "s",
         &cases,
@@ -68,10 +76,5 @@ fn skip(lab: &Lab) -> Result<Figure> {
             Case::new(label, backend, move || Ok(run.expect(order)?.program_time()))
         }));
     }
-    lab.measure(
-        "dthreads-skip",
-        "A long thread and a short one under dthreads, the program alone",
-        "s",
-        &cases,
-    )
+    lab.measure("skip", "A long thread and a short one under dthreads, the program alone", "s", &cases)
 }

@@ -13,9 +13,18 @@ use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
 use crate::run::Run;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "machine", about: "Cold boot against warm run, guest speed, the monitor's memory", run };
+pub const SUITE: Suite = Suite {
+    name: "machine",
+    about: "Cold boot against warm run, guest speed, the monitor's memory",
+    tables: &[
+        Table::new("start", "A trivial program, s", Layout::Ratios),
+        Table::new("compute", "A compute loop, s", Layout::List(&[])),
+        Table::new("memory", "Monitor beyond guest RAM, MiB", Layout::List(&[])),
+    ],
+    run,
+};
 
 const GUEST_MIB: u64 = 512;
 
@@ -23,10 +32,10 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let idle = lab.build("idle", "cc", include_str!("../../workloads/idle.c"))?;
     let on_qemu = lab.run(Backend::Qemu, &idle).option("--kernel").option(kernel::stock::get()?);
     let mut figures =
-        vec![start(lab, "start-qemu", "the stock kernel", Backend::Qemu, on_qemu)?, compute(lab)?];
+        vec![start(lab, "start-stock kernel", "the stock kernel", Backend::Qemu, on_qemu)?, compute(lab)?];
     match Backend::kvm() {
         Some(kvm) => figures.extend([
-            start(lab, "start-kvm", "the default kernel", kvm, lab.run(kvm, &idle))?,
+            start(lab, "start-default kernel", "the default kernel", kvm, lab.run(kvm, &idle))?,
             memory(lab, kvm, &idle)?,
         ]),
         None => eprintln!("skipped the figures for KVM: this machine has no usable /dev/kvm"),

@@ -6,6 +6,7 @@ mod dthreads;
 mod events;
 mod gate;
 mod machine;
+mod nidhugg;
 mod policies;
 mod reading;
 mod recordings;
@@ -18,10 +19,13 @@ mod thesis;
 use crate::error::Result;
 use crate::figure::Figure;
 use crate::lab::Lab;
+use crate::table::Table;
 
 pub struct Suite {
     pub name: &'static str,
     pub about: &'static str,
+    /// How the manual shows its figures.
+    pub tables: &'static [Table],
     pub run: fn(&Lab) -> Result<Vec<Figure>>,
 }
 

@@ -1,4 +1,4 @@
-//! What each policy costs unmodified programs, against plain pthreads on the same back end.
+//! What each policy costs unmodified programs, against a native run. They are real programs: our own kernels would be kinder.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,19 +12,26 @@ use crate::error::{Context, Result};
 use crate::figure::{Case, Figure};
 use crate::lab::Lab;
 use crate::run::Run;
+use crate::table::{Layout, Table};
 
 pub const SUITE: Suite = Suite {
     name: "policies",
     about: "The policies against plain pthreads, on real programs with 2 threads, with no VM",
+    tables: &[Table::new("", "Seconds", Layout::RatiosAndMean)],
     run: |lab| run(lab, Backend::Host),
 };
 
-pub const ON_QEMU: Suite =
-    Suite { name: "policies-qemu", about: "The same under QEMU", run: |lab| run(lab, Backend::Qemu) };
+pub const ON_QEMU: Suite = Suite {
+    name: "policies-qemu",
+    about: "The same under QEMU",
+    tables: &[Table::new("", "Seconds", Layout::RatiosAndMean)],
+    run: |lab| run(lab, Backend::Qemu),
+};
 
 pub const ON_KVM: Suite = Suite {
     name: "policies-kvm",
     about: "The same under hardware KVM",
+    tables: &[Table::new("", "Seconds", Layout::RatiosAndMean)],
     run: |lab| match Backend::kvm() {
         Some(Backend::HardwareKvm) => run(lab, Backend::HardwareKvm),
         _ => {
@@ -36,8 +43,6 @@ pub const ON_KVM: Suite = Suite {
 
 /// `lockstep` is left out because it needs accesses to count, and `dthreads` has a suite of its own.
 const POLICIES: [&str; 5] = ["qithread", "round-robin", "logical-time", "serial", "free"];
-
-const OWN_KERNELS: [&str; 3] = ["kmeans", "word-count", "linear-regression"];
 
 struct Workload {
     name: &'static str,
@@ -56,7 +61,7 @@ fn run(lab: &Lab, backend: Backend) -> Result<Vec<Figure>> {
         (_, false) => 32,
     };
     let policies = match (backend, lab.quick) {
-        (Backend::Qemu, true) => &POLICIES[..1],
+        (Backend::Qemu, _) => &POLICIES[..1],
         (_, true) => &POLICIES[..3],
         (_, false) => &POLICIES,
     };
@@ -66,19 +71,19 @@ fn run(lab: &Lab, backend: Backend) -> Result<Vec<Figure>> {
             workload.arguments.split(' ').fold(run.option("--vcpus=2"), Run::argument)
         };
         let start = |backend| complete(lab.run(backend, &workload.program));
-        let plain = match backend {
-            Backend::Host => start(Backend::Native),
-            _ => {
-                let without_runtime = lab.run(backend, Path::new("env")).argument("--unset=LD_PRELOAD");
-                complete(without_runtime.argument(workload.program.display()))
-            }
-        };
         let right = &start(Backend::Native).output()?;
         let case = |label: &str, backend, run: Run| {
             Case::new(label, backend, move || Ok(run.expect_output(right)?.program_time()))
         };
-        let mut cases =
-            vec![case("pthreads", if backend == Backend::Host { Backend::Native } else { backend }, plain)];
+        let mut cases = vec![case("native", Backend::Native, start(Backend::Native))];
+        if backend != Backend::Host {
+            let without_runtime = lab.run(backend, Path::new("env")).argument("--unset=LD_PRELOAD");
+            cases.push(case(
+                "VM alone",
+                backend,
+                complete(without_runtime.argument(workload.program.display())),
+            ));
+        }
         cases.extend(
             policies
                 .iter()
@@ -86,18 +91,7 @@ fn run(lab: &Lab, backend: Backend) -> Result<Vec<Figure>> {
         );
         lab.measure(workload.name, &format!("{}, the program alone", workload.name), "s", &cases)
     };
-    let figures = workloads(lab, scale)?.iter().map(measure).collect::<Result<Vec<_>>>()?;
-
-    // Our own kernels are kinder than real programs, and would flatter the mean.
-    let real: Vec<_> = figures.iter().filter(|figure| !OWN_KERNELS.contains(&&*figure.name)).collect();
-    println!("\nOverhead over plain pthreads, of the real programs alone");
-    for (row, policy) in (1..).zip(policies) {
-        let ratios = || real.iter().map(|figure| figure.rows[row].median / figure.rows[0].median);
-        let mean = (ratios().map(f64::ln).sum::<f64>() / real.len() as f64).exp();
-        let [mean, worst] = [mean, ratios().fold(0.0, f64::max)].map(|ratio| 100.0 * (ratio - 1.0));
-        println!("  {policy:32}geometric mean {mean:+4.0}%, at worst {worst:+4.0}%");
-    }
-    Ok(figures)
+    workloads(lab, scale)?.iter().map(measure).collect()
 }
 
 fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
@@ -105,8 +99,7 @@ fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
         let path = lab.path(name);
         fs::write(&path, words(bytes * scale)).context("write an input").map(|()| path.display().to_string())
     };
-    let [small, medium, large] =
-        [text("small", 300_000)?, text("medium", 800_000)?, text("large", 3_000_000)?];
+    let [small, medium] = [text("small", 300_000)?, text("medium", 625_000)?];
     let mut all = Vec::new();
     let mut add =
         |name, program: &str, arguments: String, needs: Vec<PathBuf>| match tool::in_path(program).pop() {
@@ -123,7 +116,7 @@ fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
     }
     add("pigz", "pigz", format!("-p2 -nc {medium}"), vec![]);
     add("xz", "xz", format!("-T2 -1 --block-size={} -c {small}", 25_000 * scale), vec![]);
-    add("zstd", "zstd", format!("-T2 -c {large}"), vec![]);
+    add("zstd", "zstd", format!("-T2 -c {medium}"), vec![]);
     add("sort", "sort", format!("--parallel=2 -S300M {medium}"), vec![]);
     // ImageMagick gives a second thread only to a tall image.
     let image = lab.path("image.ppm");
@@ -132,15 +125,6 @@ fn workloads(lab: &Lab, scale: u64) -> Result<Vec<Workload>> {
     fs::write(&image, format!("P6 {width} {height} 255\n{pixels}")).context("write an image")?;
     let blur = format!("-limit thread 2 {} -gaussian-blur 0x2 ppm:-", image.display());
     add("imagemagick", "convert-im6.q16", blur, imagemagick_folders());
-
-    for (name, source, size) in [
-        ("kmeans", include_str!("../../workloads/kmeans.c"), 12_000),
-        ("word-count", include_str!("../../workloads/word_count.c"), 12),
-        ("linear-regression", include_str!("../../workloads/linear_regression.c"), 12_000_000),
-    ] {
-        let arguments = format!("2 {}", size * scale);
-        all.push(Workload { name, program: lab.build(name, "cc", source)?, arguments, needs: vec![] });
-    }
     Ok(all)
 }
 

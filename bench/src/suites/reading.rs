@@ -11,9 +11,14 @@ use crate::backend::Backend;
 use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "reading", about: "The cost of reading and checking a trace, as it grows", run };
+pub const SUITE: Suite = Suite {
+    name: "reading",
+    about: "The cost of reading and checking a trace, as it grows",
+    tables: &[Table::new("", "Checking a constraint, ns", Layout::Grid)],
+    run,
+};
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let usual = if lab.quick { 50_000 } else { 200_000 };
@@ -33,7 +38,7 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
         };
         let cases = [usual, 10 * usual].into_iter().map(case).collect::<Result<Vec<_>>>()?;
         lab.measure(
-            name,
+            &format!(".{extension}, {threads} threads"),
             &format!("Checking a .{extension} trace of {threads} threads, per constraint"),
             "ns",
             &cases,

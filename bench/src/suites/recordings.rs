@@ -9,9 +9,14 @@ use crate::backend::Backend;
 use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "recordings", about: "Time and memory to record and replay long traces", run };
+pub const SUITE: Suite = Suite {
+    name: "recordings",
+    about: "Time and memory to record and replay long traces",
+    tables: &[Table::new("", "From start to end, s", Layout::List(&["MiB at the peak"]))],
+    run,
+};
 
 fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let program = lab.build("volley", "cc", include_str!("../../workloads/volley.c"))?;

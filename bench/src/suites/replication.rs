@@ -8,9 +8,14 @@ use crate::error::Result;
 use crate::figure::{Case, Figure, Sample};
 use crate::lab::Lab;
 use crate::run::Run;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite =
-    Suite { name: "replication", about: "A replicated run against two independent runs side by side", run };
+pub const SUITE: Suite = Suite {
+    name: "replication",
+    about: "A replicated run against two independent runs side by side",
+    tables: &[Table::new("", "Seconds", Layout::Ratios)],
+    run,
+};
 
 const KMEANS: &str = include_str!("../../workloads/kmeans.c");
 const VOLLEY: &str = include_str!("../../workloads/volley.c");
@@ -44,7 +49,7 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
                 Case::new("replicated", backend, || Ok(replicated.expect(result)?.wall_time())),
             ];
             figures.push(lab.measure(
-                &format!("{name}-{mode}"),
+                &format!("{name}, {mode}"),
                 &format!("{title}, {mode}, from start to end"),
                 "s",
                 &cases,

@@ -8,8 +8,14 @@ use crate::backend::Backend;
 use crate::error::{Context, Result};
 use crate::figure::{Case, Figure};
 use crate::lab::Lab;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite = Suite { name: "shares", about: "Start-up with shared paths of several sizes", run };
+pub const SUITE: Suite = Suite {
+    name: "shares",
+    about: "Start-up with shared paths of several sizes",
+    tables: &[Table::new("", "A trivial program, s", Layout::List(&[]))],
+    run,
+};
 
 const FILES: u32 = 100_000;
 const FILE_BYTES: u64 = 1 << 20;

@@ -10,8 +10,14 @@ use crate::backend::Backend;
 use crate::error::{Context, Result, wrong_result};
 use crate::figure::{Case, Figure};
 use crate::lab::Lab;
+use crate::table::{Layout, Table};
 
-pub const SUITE: Suite = Suite { name: "tests", about: "`irs-vmm test` on 50 and 500 trivial tests", run };
+pub const SUITE: Suite = Suite {
+    name: "tests",
+    about: "`irs-vmm test` on 50 and 500 trivial tests",
+    tables: &[Table::new("", "Each trivial test, ms", Layout::Grid)],
+    run,
+};
 
 /// Writes a project with so many tests.
 type Project = fn(&Lab, u32) -> Result<PathBuf>;
@@ -23,7 +29,7 @@ fn run(lab: &Lab) -> Result<Vec<Figure>> {
     let figure = |(kind, project): (&str, Project)| {
         let cases = SIZES.into_iter().map(|count| Ok(case(lab, project(lab, count)?, count)));
         let title = format!("A {kind} project that is already built, from start to end, for each test");
-        lab.measure(&kind.to_lowercase(), &title, "ms", &cases.collect::<Result<Vec<_>>>()?)
+        lab.measure(kind, &title, "ms", &cases.collect::<Result<Vec<_>>>()?)
     };
     kinds.into_iter().map(figure).collect()
 }

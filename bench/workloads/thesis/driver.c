@@ -5,7 +5,6 @@
  * Prints "cells N", and for each a line of: the plain and the marked median in seconds, the number of runs
  * with marks, the events of the logged run, and the threads of its first events in the order they ran. */
 #define _GNU_SOURCE
-#include <dlfcn.h>
 #include <irs.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -15,11 +14,8 @@
 #include "timing.h"
 
 enum { MOST_THREADS = 16, MOST_LOGGED = 4096, MOST_RUNS = 201 };
-/* The timed runs of a cell create no more threads than this, since a process may have only so many. */
-enum { THREADS_IN_CELL = 816 };
-
-int (*libc_create)(pthread_t *, const pthread_attr_t *, void *(*)(void *), void *);
-int (*libc_join)(pthread_t, void **);
+/* The timed runs of each kind create no more threads than this in a cell, since a process may have only so many. */
+enum { THREADS_IN_CELL = 400 };
 
 static struct { _Alignas(64) long events; } counts[MOST_THREADS + 1];
 static atomic_int next_ticket;
@@ -85,10 +81,6 @@ static void measure(int index, int rounds, double seconds) {
 }
 
 int main(int argc, char **argv) {
-    void *libc = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
-    libc_create = dlsym(libc, "pthread_create"), libc_join = dlsym(libc, "pthread_join");
-    if (!libc || !libc_create || !libc_join) fail("libc.so.6", "it has no thread functions");
-
     /* Writing would wake the agent while the next cell is being timed. */
     static char output[1 << 20];
     setvbuf(stdout, output, _IOFBF, sizeof output);

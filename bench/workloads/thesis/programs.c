@@ -8,8 +8,6 @@
 #define thread_reg(id) (void)(id)
 #define BeforeMA(id) (void)(id)
 #define AfterMA(id) (void)(id)
-#define pthread_create libc_create
-#define pthread_join libc_join
 #elif defined LOGGED
 #define VARIANT logged
 #define AfterMA(id) (log_event(id), AfterMA(id))

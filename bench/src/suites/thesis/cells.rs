@@ -19,9 +19,8 @@ pub struct Program {
     rounds: u64,
     /// The events of one round of a long form, in a thread that meets no other.
     round_events: u64,
-    /// The sizes of the thesis's traces, densest first, each with the overhead in percent of its best
-    /// prototype on two cores (tables B.3, B.8, B.13 and B.18).
-    sizes: &'static [(usize, u32)],
+    /// The sizes of the thesis's traces, densest first.
+    sizes: &'static [usize],
     /// The constraints of a trace's entry, by its place.
     entry: fn(u64) -> Vec<Constraint>,
 }
@@ -33,7 +32,7 @@ pub static PROGRAMS: [Program; 4] = [
         threads: 2,
         rounds: 25,
         round_events: 3,
-        sizes: &[(98, 275), (44, 160), (24, 152)],
+        sizes: &[98, 44, 24],
         entry: in_step,
     },
     Program {
@@ -42,7 +41,7 @@ pub static PROGRAMS: [Program; 4] = [
         threads: 16,
         rounds: 1,
         round_events: 2,
-        sizes: &[(15, 297), (12, 181), (5, 159), (1, 174)],
+        sizes: &[15, 12, 5, 1],
         entry: right_to_left,
     },
     Program {
@@ -51,7 +50,7 @@ pub static PROGRAMS: [Program; 4] = [
         threads: 15,
         rounds: 1,
         round_events: 8,
-        sizes: &[(12, 311), (8, 208), (4, 180), (3, 199), (2, 181), (1, 203)],
+        sizes: &[12, 8, 4, 3, 2, 1],
         entry: high_first,
     },
     Program {
@@ -60,7 +59,7 @@ pub static PROGRAMS: [Program; 4] = [
         threads: 16,
         rounds: 10,
         round_events: 6,
-        sizes: &[(56, 963), (24, 555), (8, 569)],
+        sizes: &[56, 24, 8],
         entry: meal_by_meal,
     },
 ];
@@ -100,31 +99,18 @@ pub struct Cell {
     pub program: &'static Program,
     pub rounds: u64,
     pub trace: Trace,
-    /// The overhead in percent of the thesis's best prototype on two cores.
-    pub thesis_best: Option<u32>,
 }
 
 impl Program {
     fn cell(&'static self, label: &str, trace: Trace) -> Cell {
-        let thesis_best = self.sizes.iter().find(|size| size.0.to_string() == label).map(|size| size.1);
-        Cell {
-            name: format!("{}-{label}", self.name),
-            program: self,
-            rounds: self.rounds,
-            trace,
-            thesis_best,
-        }
+        Cell { name: format!("{}-{label}", self.name), program: self, rounds: self.rounds, trace }
     }
 
     /// With traces of the thesis's sizes, or with the files `NAME-*.vc` of `folder`. Densest first.
     pub fn cells(&'static self, folder: Option<&Path>) -> Result<Vec<Cell>> {
         let Some(folder) = folder else {
             let trace = |size| trace_of(self.threads, (0..size as u64).flat_map(self.entry));
-            return self
-                .sizes
-                .iter()
-                .map(|&(size, _)| Ok(self.cell(&size.to_string(), trace(size)?)))
-                .collect();
+            return self.sizes.iter().map(|&size| Ok(self.cell(&size.to_string(), trace(size)?))).collect();
         };
         let mut cells = Vec::new();
         for entry in fs::read_dir(folder).context(format!("list {}", folder.display()))?.flatten() {

@@ -1,6 +1,6 @@
 //! The four programs of the IRS thesis, under its eight gates and ours.
 //!
-//! The plain run is the same source without marks, on libc's own threads. It alternates with the marked run in one
+//! The plain run is the same source without marks, whose threads the runtime makes too. It alternates with the marked run in one
 //! process, and a sample is the ratio of their medians, after a third of the time has warmed both up. The kernel places
 //! threads by recent load, so each affects the other, and the plain times are printed too. Times include creating and
 //! joining the threads. Each cell begins with a run that logs its first 4,096 events, which must obey the trace.
@@ -24,14 +24,20 @@ use crate::error::{Result, wrong_result};
 use crate::figure::{Figure, Row, interleave, rounded};
 use crate::lab::{Lab, host_cores};
 use crate::run::COUNTS;
+use crate::table::{Layout, Table};
 
 pub const SHORT: Suite = Suite {
     name: "thesis",
     about: "The IRS thesis's programs and traces, under every gate",
+    tables: &[Table::new("host", "Percent of the unmarked time", Layout::Grid)],
     run: short_forms,
 };
-pub const LONG: Suite =
-    Suite { name: "thesis-long", about: "The same programs, with millions of events", run: long_forms };
+pub const LONG: Suite = Suite {
+    name: "thesis-long",
+    about: "The same programs, with millions of events",
+    tables: &[Table::new("host", "Each event, ns", Layout::Grid)],
+    run: long_forms,
+};
 
 /// The default, and then the thesis's.
 fn nine_gates() -> Vec<(&'static str, Gate)> {
@@ -54,7 +60,7 @@ impl Machine {
         };
         let backends = [Backend::Host, Backend::Qemu].into_iter().chain(Backend::kvm());
         let machines: Vec<_> = backends
-            .filter(|backend| lab.accel.as_deref().is_none_or(|only| backend.accel() == Some(only)))
+            .filter(|&backend| lab.allows(backend))
             .flat_map(|backend| sizes(backend).into_iter().map(move |vcpus| Self { backend, vcpus }))
             .filter(is_in_form)
             .collect();
@@ -67,7 +73,8 @@ impl Machine {
     }
 
     fn name(self) -> String {
-        format!("{}-{}", self.backend.label().replace(' ', "-"), self.vcpus)
+        let label = self.backend.label();
+        if self.backend == Backend::Host { label.into() } else { format!("{label}-{}", self.vcpus) }
     }
 
     fn title(self) -> String {
@@ -141,7 +148,7 @@ fn compare(
 ) -> Result<Vec<Figure>> {
     println!("\nOverhead in percent against the plain run: {}", machine.title());
     let heads: String = gates.iter().map(|(name, _)| format!("{name:>9}")).collect();
-    println!("  {:17}{:>9}{:>8}{heads}", "", "plain µs", "thesis");
+    println!("  {:17}{:>9}{heads}", "", "plain µs");
 
     // A run without a VM starts so quickly that each cell can have its own, and so its own counts.
     let batch = if machine.backend == Backend::Host { 1 } else { cells.len() };
@@ -164,16 +171,10 @@ fn compare(
         let relative = |it: &Timing| 100.0 * it.marked / it.plain;
         let rows: Vec<_> = gates.iter().zip(&runs).map(|(gate, runs)| row(gate.0, runs, relative)).collect();
 
-        let thesis = cell.thesis_best.filter(|_| machine.vcpus == 2).map(|best| best.to_string());
         let overheads: String = rows.iter().map(|row| format!("{:>9.0}", row.median - 100.0)).collect();
-        println!(
-            "  {:17}{plain:>9}{:>8}{overheads}{}",
-            cell.name,
-            thesis.unwrap_or_default(),
-            verdict(&rows)
-        );
+        println!("  {:17}{plain:>9}{overheads}{}", cell.name, verdict(&rows));
         figures.push(Figure {
-            name: format!("{}-{}", cell.name, machine.name()),
+            name: format!("{}-{}", machine.name(), cell.name),
             title: format!("{}, {}; plain: {plain} µs", cell.name, machine.title()),
             unit: "% of plain",
             rows,
@@ -182,7 +183,7 @@ fn compare(
     for (index, name) in COUNTS.into_iter().enumerate() {
         let count = |rounds: &Vec<Vec<Timings>>| Tally::of(rounds.iter().flatten()).each_pass()[index];
         let counts: String = runs.iter().map(|rounds| format!("{:>9}", count(rounds))).collect();
-        println!("  {:34}{counts}", format!("{name} in an average pass"));
+        println!("  {:26}{counts}", format!("{name} in a pass"));
     }
     Ok(figures)
 }
@@ -208,7 +209,7 @@ fn long_forms(lab: &Lab) -> Result<Vec<Figure>> {
             // A hypercall for each of millions of events would take minutes.
             let (long, shorter) = (program.long_cell(2_000_000)?, program.long_cell(20_000)?);
             let title = format!("{}, for each event: {}", long.name, machine.title());
-            let name = format!("{}-{}", program.name, machine.name());
+            let name = format!("{}-{}", machine.name(), program.name);
             figures.push(Figure::show(&name, &title, "ns", || {
                 let runs = interleave(gates.len(), machine.repeats(lab).min(3), |gate| {
                     let cell = if gates[gate].1.involves_monitor() { &shorter } else { &long };
