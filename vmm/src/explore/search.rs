@@ -17,8 +17,6 @@ use super::{Execution, Pool, Relaxer, Shard, Stop, Symptom};
 const EARLY_RUNS: u64 = 1_000;
 /// Each keeps an execution and takes a shrinking. Further ways to fail are only counted.
 const MOST_FOUND: usize = 20;
-/// How far DPOR's plans are ordered ahead, as a multiple of what keeps the machines busy.
-const MOST_AHEAD: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Method {
@@ -278,11 +276,11 @@ impl<'a> Search<'a> {
         let next = dpor.upcoming(1).pop().expect("the search is not over");
         let ticket = self.planned.remove(&key_of(&next)).unwrap_or_else(|| place(&next));
         if self.pool.is_hungry() {
-            // Those that have been ordered are among the first, so each look goes further than the last.
-            let (appetite, most) = (self.pool.appetite(), MOST_AHEAD * self.pool.appetite());
-            let later = dpor.upcoming(1 + (self.planned.len() + appetite).min(most)).split_off(1);
+            // Plans further ahead are more often changed before their time comes.
+            let appetite = self.pool.appetite();
+            let later = dpor.upcoming(1 + appetite).split_off(1);
             // What was ordered ahead is needed sooner or later, unless its branch was dropped.
-            if self.planned.len() > 8 * most {
+            if self.planned.len() > 32 * appetite {
                 let keys: BTreeSet<_> = later.iter().map(|prefix| key_of(prefix)).collect();
                 self.planned.retain(|key, _| keys.contains(key));
             }
