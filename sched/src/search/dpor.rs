@@ -12,7 +12,7 @@ use alloc::vec::Vec;
 use hashbrown::HashMap;
 use rustc_hash::FxBuildHasher;
 
-use super::wakeup::{Tree, could_begin_with};
+use super::wakeup::{Stock, Tree, could_begin_with};
 use super::{History, Log, Move, Status, Step, Use, spin};
 use crate::{Kind, Thread};
 
@@ -64,6 +64,7 @@ pub struct Dpor {
     /// How much of the path has been run before.
     known: usize,
     planned: usize,
+    stock: Stock,
     is_over: bool,
     /// Whether a planned step has done other than was guessed. Threads can then stay asleep for longer than
     /// the optimal algorithm allows, so a sleeper covers only the sequences that it is part of.
@@ -186,7 +187,7 @@ impl Dpor {
         for step in log.steps[depth..].iter().chain(log.unfinished()) {
             if !node.is_asleep(step) {
                 let unknown = Step { status: Status::Untried, is_guess: true, ..step.clone() };
-                self.planned += node.planned.insert([&unknown].into());
+                self.planned += node.planned.insert([&unknown].into(), &mut self.stock);
             }
         }
     }
@@ -216,7 +217,7 @@ impl Dpor {
                 let covers = |place| place < sequence.len() || !self.has_misguessed;
                 if !node.asleep.iter().any(|sleeper| could_begin_with(&sequence, sleeper).is_some_and(covers))
                 {
-                    self.planned += node.planned.insert(sequence);
+                    self.planned += node.planned.insert(sequence, &mut self.stock);
                 }
                 if self.planned > MOST_PLANNED {
                     self.gaps.too_large = true;

@@ -1,9 +1,42 @@
 //! Wakeup trees: the beginnings of executions that are still to be run from one state.
 
 use alloc::collections::VecDeque;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+use hashbrown::HashMap;
+use rustc_hash::FxBuildHasher;
+
 use super::{Move, Step};
+use crate::Thread;
+
+/// After so many new steps, or as many as it kept, the stock drops those that no tree holds.
+const FEWEST_BETWEEN_SWEEPS: usize = 1 << 12;
+
+/// One copy of each planned step. The trees can hold millions, of which few differ.
+#[derive(Default)]
+pub struct Stock {
+    /// By thread, ordinal and key.
+    steps: HashMap<(Thread, u64, u64), Vec<Arc<Step>>, FxBuildHasher>,
+    until_sweep: usize,
+}
+
+impl Stock {
+    fn share(&mut self, step: &Step) -> Arc<Step> {
+        if self.until_sweep == 0 {
+            self.steps.values_mut().for_each(|alike| alike.retain(|it| Arc::strong_count(it) > 1));
+            self.steps.retain(|_, alike| !alike.is_empty());
+            self.until_sweep = self.steps.len().max(FEWEST_BETWEEN_SWEEPS);
+        }
+        let alike = self.steps.entry((step.thread, step.ordinal, step.key())).or_default();
+        alike.iter().find(|it| ***it == *step).cloned().unwrap_or_else(|| {
+            let new = Arc::new(step.clone());
+            alike.push(new.clone());
+            self.until_sweep -= 1;
+            new
+        })
+    }
+}
 
 /// Branches are run from the front. A chain is one branch, so that no recursion is as deep as a run is long.
 #[derive(Default)]
@@ -11,7 +44,7 @@ pub struct Tree(VecDeque<Branch>);
 
 struct Branch {
     /// Never empty.
-    chain: VecDeque<Step>,
+    chain: VecDeque<Arc<Step>>,
     rest: Tree,
 }
 
@@ -25,7 +58,7 @@ pub fn could_begin_with(sequence: &[&Step], first: &Step) -> Option<usize> {
 
 impl Tree {
     /// Adds `sequence`, unless a branch will lead to it anyway. Gives how many steps that took.
-    pub fn insert(&mut self, mut sequence: Vec<&Step>) -> usize {
+    pub fn insert(&mut self, mut sequence: Vec<&Step>, stock: &mut Stock) -> usize {
         let mut tree = self;
         while let Some(index) =
             tree.0.iter().position(|it| could_begin_with(&sequence, &it.chain[0]).is_some())
@@ -52,15 +85,17 @@ impl Tree {
             }
             tree = &mut branch.rest;
         }
-        tree.0
-            .push_back(Branch { chain: sequence.iter().copied().cloned().collect(), rest: Self::default() });
+        tree.0.push_back(Branch {
+            chain: sequence.iter().map(|step| stock.share(step)).collect(),
+            rest: Self::default(),
+        });
         sequence.len()
     }
 
     /// Takes off the first branch: its first step, and what follows that.
     pub fn take_first(&mut self) -> Option<(Step, Self)> {
         let mut branch = self.0.pop_front()?;
-        let step = branch.chain.pop_front()?;
+        let step = Arc::unwrap_or_clone(branch.chain.pop_front()?);
         Some((step, if branch.chain.is_empty() { branch.rest } else { Self([branch].into()) }))
     }
 
@@ -75,7 +110,7 @@ impl Tree {
             if found.len() >= most {
                 break;
             }
-            path.extend(branch.chain.iter().map(Move::from));
+            path.extend(branch.chain.iter().map(|step| Move::from(&**step)));
             if branch.rest.0.is_empty() {
                 found.push(path.clone());
             }
